@@ -1,0 +1,2 @@
+train: conll2000:train
+test: conll2000:test

@@ -1,0 +1,3 @@
+train: dependency_sample:train
+test: dependency_sample:test
+min_length: 2

@@ -1,0 +1,2 @@
+train: palindrome:train
+test: palindrome:test

@@ -1,0 +1,4 @@
+_target_: torchgram.SCFG
+nonterminals: 15
+seed: ${seed}
+rule_limit: 50000000

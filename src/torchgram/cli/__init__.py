@@ -1,0 +1,65 @@
+"""The `torchgram` command. Each subcommand is a module here, imported only when it is used."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+import torchgram
+from torchgram.cli.console import configure_output, describe_error
+from torchgram.errors import TorchgramError
+
+_HELP = """\
+torchgram learns grammars from corpora.
+
+usage: torchgram COMMAND [ARGUMENT ...]
+
+  train   [KEY=VALUE ...]    learn a model; with no argument, a short demo
+  parse   MODEL [FILE]       print one tree for each sentence
+  score   MODEL [FILE]       print each sentence's natural-log probability
+  eval    GOLD PREDICTED     score parses against gold trees
+  sample  MODEL              generate sentences
+  export  MODEL              print the grammar or rule list
+  report  FOLDER             summarise a run or a sweep
+
+MODEL is a run's folder, a model file or a grammar in NLTK's PCFG notation.
+FILE is trees, word/TAG text, CoNLL columns or plain tokens; standard input by default.
+
+  torchgram train data.train=train.mrg data.test=test.mrg data.max_length=15 out=run
+  torchgram parse run new.txt
+
+`torchgram COMMAND --help` says more.
+"""
+_COMMANDS = ("train", "parse", "score", "eval", "sample", "export", "report")
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return the exit status."""
+    configure_output()
+    command = arguments[0] if arguments else "--help"
+    try:
+        if command in ("-h", "--help", "help"):
+            print(_HELP, end="")
+        elif command == "--version":
+            print(f"torchgram {torchgram.__version__}")
+        elif command in _COMMANDS:
+            import_module(f"{__name__}.{command}").main(list(arguments[1:]))
+        else:
+            raise TorchgramError(f"there is no command {command!r}; the commands are {', '.join(_COMMANDS)}")
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (TorchgramError, OSError) as error:
+        print(f"torchgram: error: {describe_error(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interruption:
+        print(f"torchgram: {getattr(interruption, 'message', 'interrupted')}", file=sys.stderr)
+        return getattr(interruption, "status", 130)
+    return 0
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,105 @@
+"""Arguments that several commands share."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn, get_args
+
+from torchgram.corpus.formats.detection import Format
+from torchgram.corpus.formats.document import LENGTH_LIMIT, TagColumn
+from torchgram.corpus.reading import read
+from torchgram.corpus.sentence import Sentence
+from torchgram.errors import TorchgramError
+
+if TYPE_CHECKING:
+    from torchgram.models.base import Model
+
+log = logging.getLogger(__name__)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None) -> None:
+        # An abbreviation that works today could clash with a later flag.
+        super().__init__(prog=f"torchgram {command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise TorchgramError(f"{message} (see {self.prog} --help)")
+
+    def add_model(self) -> None:
+        self.add_argument(
+            "model", metavar="MODEL", help="a run's folder, a model file, or a grammar in NLTK's notation"
+        )
+
+    def add_reading(self) -> None:
+        group = self.add_argument_group("reading")
+        group.add_argument("--input-format", choices=get_args(Format), help="default: recognised by content")
+        group.add_argument("--encoding", help="default: UTF-8, or what a byte-order mark says")
+        group.add_argument(
+            "--tag-column", choices=get_args(TagColumn), default="upos", help="of CoNLL-U (default: upos)"
+        )
+        group.add_argument(
+            "--length-limit",
+            type=at_least(1),
+            default=LENGTH_LIMIT,
+            metavar="N",
+            help="refuse longer sentences (default: %(default)s)",
+        )
+
+    def add_model_and_text(self) -> None:
+        self.add_model()
+        self.add_argument(
+            "files",
+            metavar="FILE",
+            nargs="*",
+            help="files, folders or named datasets (default: standard input)",
+        )
+        self.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps (default: auto)")
+        self.add_argument(
+            "--memory",
+            type=at_least(1),
+            default=1024,
+            metavar="MB",
+            help="for one batch (default: %(default)s)",
+        )
+        self.add_reading()
+
+
+def at_least(low: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < low:
+            raise argparse.ArgumentTypeError(f"must be a whole number of at least {low}, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def read_input(source: Any, options: argparse.Namespace) -> list[Sentence]:
+    if not source and sys.stdin.isatty():
+        log.info("reading sentences from the terminal; end with Ctrl-D")
+    return read(
+        source or "-",
+        format=options.input_format,
+        encoding=options.encoding,
+        tag_column=options.tag_column,
+        length_limit=options.length_limit,
+    )
+
+
+@contextmanager
+def using_model(options: argparse.Namespace) -> Iterator["Model"]:
+    """The model on its device. Torch is imported only now, so that `--help` is quick."""
+    import torch
+
+    from torchgram.models.grammar import Grammar
+    from torchgram.models.loading import load
+    from torchgram.runs.devices import choose_device, explaining_memory
+
+    device, model = choose_device(options.device), load(options.model)
+    if isinstance(model, torch.nn.Module):
+        (model.float() if device.type == "mps" else model).to(device)
+    if isinstance(model, Grammar):
+        model.memory = options.memory
+    with explaining_memory(f"lower --memory from {options.memory}, or split the longest sentences"):
+        yield model

@@ -1,0 +1,22 @@
+"""Print one parse for each sentence, in the input's order. Any brackets in the input are ignored."""
+
+from torchgram.cli.options import Parser, read_input, using_model
+from torchgram.corpus.formats.columns import write_conllu
+from torchgram.errors import TorchgramError
+
+
+def main(arguments: list[str]) -> None:
+    parser = Parser("parse", __doc__)
+    parser.add_model_and_text()
+    parser.add_argument("--decode", choices=("viterbi", "mbr"), help="default: the decoder of the model's run")
+    parser.add_argument(
+        "--format", choices=("penn", "conllu"), help="default: conllu for a dependency model, else penn"
+    )
+    options = parser.parse_intermixed_args(arguments)
+    with using_model(options) as model:
+        model.check_decoder(options.decode)
+        has_heads = model.structure == "dependency"
+        if options.format == "conllu" and not has_heads:
+            raise TorchgramError(f"a {model.kind} model finds brackets, not heads, so it cannot print CoNLL-U")
+        for parse in model.parse(read_input(options.files, options), options.decode):
+            print(write_conllu(parse) if has_heads and options.format != "penn" else f"{parse}\n", end="")

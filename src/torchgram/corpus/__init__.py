@@ -1,0 +1,1 @@
+"""Sentences, vocabularies, file formats and named datasets."""

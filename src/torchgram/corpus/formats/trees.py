@@ -1,0 +1,167 @@
+"""Labelled trees with `(TAG word)` leaves, as in the Penn Treebank."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from sys import intern
+from typing import TYPE_CHECKING
+
+from torchgram.corpus.escapes import escape, unescape
+from torchgram.corpus.formats.document import FORMAT_OPTION, Document, looks_like_comment
+from torchgram.corpus.sentence import Bracket, Sentence
+
+if TYPE_CHECKING:
+    import nltk
+
+TOKEN = re.compile(r"[()]|[^\s()]+")
+TRACE = "-NONE-"
+CLOSE = None
+_WRAPPERS = ("", "ROOT", "TOP")
+_FUNCTION_TAGS = re.compile(r"(?<=[^-=])[-=].*")
+
+
+@dataclass
+class RawTree:
+    """A tree as written, traces and wrappers included. Labels and words are still escaped."""
+
+    line: int
+    words: list[str]
+    tags: list[str]
+    brackets: list[Bracket]
+
+
+def bare_label(label: str) -> str:
+    """A phrase label without its function tags and indices: NP for NP-SBJ-1."""
+    return label if label.startswith("-") else _FUNCTION_TAGS.sub("", label)
+
+
+def parse_trees(document: Document, lines: Iterable[tuple[int, str]]) -> Iterator[RawTree]:
+    tree = RawTree(0, [], [], [])
+    open_nodes: list[int] = []  # their places in tree.brackets
+    atoms: list[str] = []  # the label and word of the innermost node
+    childless, length = False, 0
+    for number, line in lines:
+        if not open_nodes and looks_like_comment(line):
+            continue
+        for match in TOKEN.finditer(line):
+            token = match[0]
+            if token == "(":
+                if not open_nodes:
+                    tree, length = RawTree(number, [], [], []), 0
+                elif len(atoms) > 1:
+                    raise _stray(document, number, atoms[1])
+                elif atoms:
+                    tree.brackets[-1] = Bracket(len(tree.words), 0, atoms[0])
+                open_nodes.append(len(tree.brackets))
+                document.check_depth(tree.line, len(open_nodes))
+                tree.brackets.append(Bracket(len(tree.words), 0, ""))
+                atoms, childless = [], True
+            elif not open_nodes:
+                cause = "a ')' that closes nothing" if token == ")" else f"text outside any tree: {token!r}"
+                raise document.error(number, cause)
+            elif token != ")":
+                if not childless or len(atoms) == 2:
+                    raise _stray(document, number, token)
+                atoms.append(token)
+            else:
+                place = open_nodes.pop()
+                if not childless:
+                    start, _, label = tree.brackets[place]
+                    tree.brackets[place] = Bracket(start, len(tree.words), label)
+                elif len(atoms) == 2:
+                    tree.brackets.pop()
+                    tree.tags.append(atoms[0])
+                    tree.words.append(atoms[1])
+                    length += atoms[0] != TRACE
+                    if document.length_limit is not None and length > document.length_limit:
+                        _refuse_long(document, tree)
+                else:
+                    raise document.error(number, f"the leaf ({' '.join(atoms)} ) has no word")
+                atoms, childless = [], False
+                if not open_nodes:
+                    yield tree
+    if open_nodes:
+        raise _unclosed(document, tree)
+
+
+def _stray(document: Document, line: int, word: str) -> Exception:
+    return document.error(
+        line,
+        f"the word {word!r} is not in a (TAG word) leaf of its own; "
+        f"if these are unlabelled brackets, set {FORMAT_OPTION} to brackets",
+    )
+
+
+def _unclosed(document: Document, tree: RawTree) -> Exception:
+    return document.error(tree.line, "the tree that opens here is never closed")
+
+
+def _refuse_long(document: Document, tree: RawTree) -> None:
+    # A tree that lacks a ")" swallows those after it, and only looks long.
+    if document.text.count("(") > document.text.count(")"):
+        raise _unclosed(document, tree)
+    document.check_length(tree.line, len(tree.words))
+
+
+def _clean(document: Document, tree: RawTree) -> Sentence:
+    brackets = tree.brackets
+    # A wrapper over one tree is no phrase; over several it is what joins them.
+    while brackets and brackets[0].label in _WRAPPERS and len(brackets) > 1 and brackets[1][:2] == brackets[0][:2]:
+        brackets = brackets[1:]
+    if len(tree.words) == 1 and brackets and brackets[0].label in _WRAPPERS:
+        brackets = brackets[1:]
+    kept = [position for position, tag in enumerate(tree.tags) if tag != TRACE]
+    if not kept:
+        raise document.error(tree.line, "the tree has only traces, and no words")
+    return Sentence(
+        tuple(intern(unescape(word)) for word in tree.words),
+        tuple(intern(unescape(tag)) for tag in tree.tags),
+        tuple(Bracket(start, end, intern(unescape(bare_label(label))) or "X") for start, end, label in brackets),
+        origin=f"{document.name}:{tree.line}",
+    ).keeping(kept)
+
+
+def read_trees(document: Document) -> Iterator[Sentence]:
+    return (_clean(document, tree) for tree in parse_trees(document, document.lines()))
+
+
+def read_nltk_tree(tree: nltk.Tree) -> Sentence:
+    parts, stack = [], [tree]
+    while stack:
+        node = stack.pop()
+        if node is CLOSE:
+            parts.append(")")
+        elif isinstance(node, str):
+            parts.append(escape(node.replace("\\/", "/").replace("\\*", "*")))
+        else:
+            parts.append(f"({escape(str(node.label()))}")
+            stack += [CLOSE, *reversed(node)]
+    (sentence,) = read_trees(Document("<nltk.Tree>", " ".join(parts), length_limit=None))
+    return sentence
+
+
+def walk_tree(sentence: Sentence) -> Iterator[tuple[str | None, str | None]]:
+    """(label, None) where a phrase opens, (tag, word) at a leaf, and (CLOSE, None) where a phrase ends."""
+    brackets = list(reversed(sentence.brackets))
+    if not brackets or brackets[-1][:2] != (0, len(sentence)):
+        brackets.append(Bracket(0, len(sentence)))
+    ends = []
+    for position, word in enumerate(sentence.words):
+        while brackets and brackets[-1].start == position:
+            ends.append(brackets[-1].end)
+            yield brackets.pop().label, None
+        yield sentence.tags[position] if sentence.tags else "X", word
+        while ends and ends[-1] == position + 1:
+            ends.pop()
+            yield CLOSE, None
+
+
+def write_tree(sentence: Sentence) -> str:
+    """One line. Untagged words get the tag X, and a sentence with no bracket over all of it gets one."""
+    parts = (
+        ")" if label is None else f" ({escape(label)}" if word is None else f" ({escape(label)} {escape(word)})"
+        for label, word in walk_tree(sentence)
+    )
+    return "".join(parts)[1:]

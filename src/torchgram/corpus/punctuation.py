@@ -1,0 +1,69 @@
+"""Recognising punctuation, taking it out of a sentence and putting it back into a parse."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+from torchgram.corpus.sentence import Bracket, Sentence
+
+# Penn, Brown and UD tags. `$` and `#` go with them, as in the unsupervised-parsing literature.
+_TAGS = frozenset(
+    {*",.:;()$#'\"", "``", "''", "--", "HYPH", "NFP", "PUNCT", "PUNC"}
+    | {f"-{side}{shape}B-" for side in "LR" for shape in "RCS"}
+)
+_BROWN_SUFFIXES = re.compile(r"(-HL|-TL|-NC)+$")
+
+
+@lru_cache(maxsize=4096)
+def _is_punctuation_tag(tag: str) -> bool:
+    return _BROWN_SUFFIXES.sub("", tag.upper()) in _TAGS
+
+
+def _is_punctuation_word(word: str) -> bool:
+    # Unicode calls %, & and @ punctuation, but treebanks treat them as words.
+    return word in _TAGS or all(unicodedata.category(each)[0] == "P" and each not in "%&@" for each in word)
+
+
+def word_positions(sentence: Sentence) -> list[int]:
+    """The positions of the tokens that are not punctuation: by tag, or by spelling where there are no tags."""
+    if sentence.tags:
+        return [position for position, tag in enumerate(sentence.tags) if not _is_punctuation_tag(tag)]
+    return [position for position, word in enumerate(sentence.words) if not _is_punctuation_word(word)]
+
+
+def restore(parse: Sentence, sentence: Sentence, positions: Sequence[int]) -> Sentence:
+    """Spread a parse of `sentence.keeping(positions)` over the whole sentence.
+
+    A token that was left out joins the lowest phrase that holds both its neighbours, and depends on the
+    nearest kept word before it, or else on the first.
+    """
+    length = len(sentence)
+    if len(positions) == length:
+        return replace(parse, words=sentence.words, tags=sentence.tags or parse.tags, origin=sentence.origin)
+    brackets = [Bracket(positions[start], positions[end - 1] + 1, label) for start, end, label in parse.brackets]
+    if parse.brackets and parse.brackets[0][:2] == (0, len(parse)):
+        brackets[0] = Bracket(0, length, brackets[0].label)
+    tags = sentence.tags
+    if tags is None and parse.tags:
+        given = dict(zip(positions, parse.tags, strict=True))
+        tags = tuple(given.get(position, "PUNCT") for position in range(length))
+    heads = None
+    if parse.heads:
+        kept_heads = dict(zip(positions, parse.heads, strict=True))
+        heads, anchor = [], positions[0] + 1
+        for position in range(length):
+            if position in kept_heads:
+                anchor = position + 1
+                heads.append(kept_heads[position] and positions[kept_heads[position] - 1] + 1)
+            else:
+                heads.append(anchor)
+    return Sentence(
+        sentence.words,
+        tags,
+        tuple(brackets),
+        tuple(heads) if heads else None,
+        sentence.origin,
+        parse.unparsed,
+    )

@@ -1,0 +1,123 @@
+"""The terminals that a model knows, and how a sentence is turned into them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+from torchgram.corpus.escapes import canonical
+from torchgram.corpus.punctuation import word_positions
+from torchgram.corpus.sentence import Sentence
+from torchgram.errors import TorchgramError
+from torchgram.settings import Positive, check_settings
+
+#: Terminal 0, which stands for every token that the vocabulary lacks.
+UNKNOWN = "<unk>"
+_NUMBER = re.compile(r"\d+(?:[,.]\d+)*")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    #: The terminals by number, `UNKNOWN` first.
+    symbols: tuple[str, ...]
+    #: Which column the terminals come from. "either" is for a written grammar, which does not say.
+    tokens: Literal["tags", "words", "either"] = "words"
+    punctuation: Literal["keep", "drop"] = "keep"
+    lowercase: bool = False
+    #: Whether each number in a word becomes "N".
+    fold_digits: bool = False
+
+    @classmethod
+    def build(
+        cls,
+        sentences: Sequence[Sentence],
+        *,
+        tokens: Literal["tags", "words"] | None = None,
+        punctuation: Literal["keep", "drop"] = "keep",
+        lowercase: bool = False,
+        fold_digits: bool = False,
+        size: Positive | None = None,
+        min_count: Positive = 1,
+    ) -> Self:
+        """The corpus's `size` most frequent terminals: its tags if it has them, unless `tokens` says."""
+        check_settings(cls.build, {"tokens": tokens, "punctuation": punctuation, "size": size, "min_count": min_count})
+        tagged = any(sentence.tags for sentence in sentences)
+        untagged = next((sentence for sentence in sentences if not sentence.tags), None)
+        tokens = tokens or ("tags" if tagged else "words")
+        if tokens == "tags" and untagged:
+            raise TorchgramError(
+                f"{untagged.origin or 'a sentence'}: no tags here to train on; set data.tokens=words to use the words"
+            )
+        empty = cls((UNKNOWN,), tokens, punctuation, lowercase, fold_digits)
+        counts: Counter[str] = Counter()
+        for token, count in Counter(
+            token for each in empty.prepare(sentences) for token in empty._column(each)
+        ).items():
+            counts[empty._normalize(token)] += count
+        del counts[UNKNOWN]
+        frequent = sorted((token for token in counts if counts[token] >= min_count), key=lambda t: (-counts[t], t))
+        return replace(empty, symbols=(UNKNOWN, *sorted(frequent[:size])))
+
+    def __len__(self) -> int:
+        return len(self.symbols)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {canonical(symbol): number for number, symbol in enumerate(self.symbols)}
+
+    def _normalize(self, token: str) -> str:
+        token = canonical(unicodedata.normalize("NFC", token))
+        if self.tokens == "tags" or token == UNKNOWN:
+            return token
+        token = token.lower() if self.lowercase else token
+        return _NUMBER.sub("N", token) if self.fold_digits else token
+
+    @cached_property
+    def _seen(self) -> dict[str, int]:
+        return {}
+
+    def number(self, token: str) -> int:
+        """The token's terminal; 0 if it is unknown."""
+        if token not in self._seen:
+            self._seen[token] = self._numbers.get(self._normalize(token), 0)
+        return self._seen[token]
+
+    def _column(self, sentence: Sentence) -> tuple[str, ...]:
+        # Untagged text given to a model of tags is read as a string of tags.
+        if sentence.tags is None or self.tokens == "words":
+            return sentence.words
+        if self.tokens == "tags":
+            return sentence.tags
+        return max(sentence.words, sentence.tags, key=lambda column: sum(self.number(each) > 0 for each in column))
+
+    def encode(self, sentence: Sentence) -> list[int]:
+        """The terminals of a prepared sentence."""
+        return [self.number(token) for token in self._column(sentence)]
+
+    def positions(self, sentence: Sentence) -> Sequence[int]:
+        """The positions of the tokens that a model sees."""
+        return word_positions(sentence) if self.punctuation == "drop" else range(len(sentence))
+
+    def prepare(self, sentences: Iterable[Sentence]) -> list[Sentence]:
+        """The sentences as a model sees them. Those with no token left are not among them."""
+        return [each.keeping(kept) for each in sentences if (kept := self.positions(each))]
+
+    def unknown_tokens(self, sentences: Sequence[Sentence]) -> Counter[str]:
+        """Count the unknown tokens of prepared sentences, and refuse text of the wrong kind altogether."""
+        unknown = Counter(token for each in sentences for token in self._column(each) if not self.number(token))
+        total = sum(map(len, sentences))
+        # Tag sets share their punctuation and a few names, so a foreign one is never wholly unknown.
+        if self.tokens == "tags" and 2 * unknown.total() > total:
+            first = next(each for each in sentences if 0 in self.encode(each))
+            cause = (
+                "has another tag set" if first.tags else "is untagged words; tag it, or train with data.tokens=words"
+            )
+            raise TorchgramError(
+                f"{first.origin or 'input'}: the model was trained on tags ({' '.join(self.symbols[1:][-6:])} ...), "
+                f"but this text {cause}: {unknown.total()} of {total} tokens are unknown, "
+                f"such as {' '.join(token for token, _ in unknown.most_common(5))}"
+            )
+        return unknown

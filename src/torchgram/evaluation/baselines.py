@@ -1,0 +1,36 @@
+"""Parsers that learn nothing."""
+
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from torchgram.corpus.sentence import Bracket, Sentence, Span
+
+
+def random_spans(length: int, generator: random.Random) -> list[Span]:
+    """A binary tree, made by splitting each span at a uniformly chosen point."""
+    spans = [(0, length)] if length > 1 else []
+    for start, end in spans:
+        split = generator.randrange(start + 1, end)
+        spans += [(left, right) for left, right in ((start, split), (split, end)) if right - left > 1]
+    return spans
+
+
+def baseline_parses(sentences: Sequence[Sentence], seed: int = 0, heads: bool = False) -> dict[str, list[Sentence]]:
+    """Left-branching, right-branching and random trees; with `heads`, also each word under its neighbour."""
+    generator = random.Random(seed)
+
+    def bracketed(spans: Callable[[int], Sequence[Span]]) -> list[Sentence]:
+        return [
+            replace(each, brackets=tuple(Bracket(*span) for span in spans(len(each))), heads=None) for each in sentences
+        ]
+
+    parses = {
+        "left_branching": bracketed(lambda length: [(0, end) for end in range(2, length + 1)]),
+        "right_branching": bracketed(lambda length: [(start, length) for start in range(length - 1)]),
+        "random": bracketed(lambda length: random_spans(length, generator)),
+    }
+    if heads:
+        parses["left_neighbor"] = [each.with_heads(range(len(each))) for each in sentences]
+        parses["right_neighbor"] = [each.with_heads([*range(2, len(each) + 1), 0]) for each in sentences]
+    return parses

@@ -1,0 +1,78 @@
+"""Nested dictionaries of JSON values and tensors, in one checksummed safetensors file. No pickle."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from torchgram.errors import TorchgramError
+from torchgram.files import write_atomically
+
+#: Dictionaries with string keys and lists, whose leaves are JSON values or tensors.
+State = dict[str, Any]
+FORMAT_VERSION = 1
+_KEY, _TENSOR = "torchgram", "$tensor"
+
+
+def _extract(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        while name in tensors:
+            name += "'"
+        tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        return {_TENSOR: name}
+    if isinstance(value, dict):
+        return {key: _extract(item, f"{name}.{key}".lstrip("."), tensors) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_extract(item, f"{name}.{number}", tensors) for number, item in enumerate(value)]
+    return value
+
+
+def _checksum(content: Any, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(content).encode())
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            digest.update(tensors[name].flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _insert(value: Any, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(value, dict):
+        return (
+            tensors[value[_TENSOR]]
+            if _TENSOR in value
+            else {key: _insert(item, tensors) for key, item in value.items()}
+        )
+    return [_insert(item, tensors) for item in value] if isinstance(value, list) else value
+
+
+def write_archive(path: Path, state: State) -> None:
+    tensors: dict[str, Tensor] = {}
+    content = _extract(state, "", tensors)
+    header = {"format_version": FORMAT_VERSION, "checksum": _checksum(content, tensors), "content": content}
+    write_atomically(path, save(tensors, {_KEY: json.dumps(header)}))
+
+
+def read_archive(path: Path) -> State:
+    try:
+        with safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            if _KEY not in metadata:
+                raise TorchgramError(f"{path}: a safetensors file, but not one of torchgram's")
+            header = json.loads(metadata[_KEY])
+            if header["format_version"] > FORMAT_VERSION:
+                raise TorchgramError(
+                    f"{path}: format version {header['format_version']} is newer than this torchgram reads "
+                    f"({FORMAT_VERSION}); upgrade torchgram"
+                )
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
+        intact = header["checksum"] == _checksum(header["content"], tensors)
+    except (SafetensorError, json.JSONDecodeError, KeyError, TypeError) as error:
+        raise TorchgramError(f"{path}: the model file is damaged or cut short ({error})") from None
+    if not intact:
+        raise TorchgramError(f"{path}: the model file is damaged (its checksum does not match)")
+    return _insert(header["content"], tensors)

@@ -1,0 +1,173 @@
+"""What every model is: something that parses, prints itself and saves to one file."""
+
+import logging
+import os
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+import torchgram
+from torchgram.corpus.punctuation import restore
+from torchgram.corpus.sentence import Bracket, Sentence
+from torchgram.corpus.vocabulary import Vocabulary
+from torchgram.errors import TorchgramError
+from torchgram.models.archive import State, write_archive
+
+log = logging.getLogger(__name__)
+
+_KINDS: dict[str, type["Model"]] = {}
+
+
+class Model(ABC):
+    """A subclass names its `kind` and gives `parse_prepared`, `export`, `state` and `from_state`."""
+
+    #: The name in a model file.
+    kind: ClassVar[str]
+    structure: ClassVar[Literal["constituency", "dependency"]] = "constituency"
+    #: The values that `parse` takes for `decode`, the usual one first. Empty if it has one way to parse.
+    decoders: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        super().__init__()
+        self.vocabulary = vocabulary
+        #: The decoder that `parse` uses unless told otherwise. It is saved with the model.
+        self.decoder = self.decoders[0] if self.decoders else None
+
+    @abstractmethod
+    def parse_prepared(self, sentences: Sequence[Sentence], decode: str | None) -> list[Sentence | None]:
+        """Parse sentences that have only the tokens the model sees, and no structure. None is "no parse"."""
+
+    @abstractmethod
+    def export(self) -> str:
+        """The grammar or rule list as text."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """All of the model but its vocabulary, as nested JSON values and tensors."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, vocabulary: Vocabulary, state: State) -> Self: ...
+
+    def check_decoder(self, decode: str | None) -> None:
+        if decode is not None and decode not in self.decoders:
+            offer = f"it has {' and '.join(self.decoders)}" if self.decoders else "it parses in one way only"
+            raise TorchgramError(f"a {self.kind} model has no {decode} decoder; {offer}")
+
+    def _seen(self, sentences: Sequence[Sentence]) -> dict[int, Sentence]:
+        """By number, each sentence that has a token for the model to see, bare of structure."""
+        seen = {
+            number: Sentence(each.words, each.tags, origin=each.origin).keeping(kept)
+            for number, each in enumerate(sentences)
+            if (kept := self.vocabulary.positions(each))
+        }
+        if unknown := self.vocabulary.unknown_tokens(list(seen.values())):
+            examples = " ".join(token for token, _ in unknown.most_common(5))
+            total = sum(map(len, seen.values()))
+            log.warning("%d of %d tokens are unknown to the model, such as: %s", unknown.total(), total, examples)
+        return seen
+
+    def parse(self, sentences: Iterable[Sentence], decode: str | None = None) -> list[Sentence]:
+        """One parse a sentence, over all its tokens. Brackets and heads in the input are ignored.
+
+        A sentence with no parse gets a flat tree, marked `unparsed`.
+        """
+        self.check_decoder(decode)
+        sentences = as_sentences(sentences)
+        seen = self._seen(sentences)
+        found = (
+            dict(zip(seen, self.parse_prepared(list(seen.values()), decode or self.decoder), strict=True))
+            if seen
+            else {}
+        )
+        parses = []
+        for number, sentence in enumerate(sentences):
+            parse = found.get(number)
+            parses.append(
+                restore(parse, sentence, self.vocabulary.positions(sentence)) if parse else self._flat(sentence)
+            )
+        warn_unparsed([each for each in parses if each.unparsed], len(parses), "got a flat tree")
+        return parses
+
+    def _flat(self, sentence: Sentence) -> Sentence:
+        heads = (0, *[1] * (len(sentence) - 1)) if self.structure == "dependency" else None
+        return Sentence(
+            sentence.words, sentence.tags, (Bracket(0, len(sentence)),), heads, sentence.origin, unparsed=True
+        )
+
+    def score(self, sentences: Iterable[Sentence]) -> list[float]:
+        """Each sentence's natural-log probability; -inf where it has no parse."""
+        raise TorchgramError(f"a {self.kind} model gives sentences no probability, so it cannot score them")
+
+    def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
+        """Random sentences, with their trees."""
+        raise TorchgramError(f"a {self.kind} model does not generate sentences, so it cannot be sampled")
+
+    def compare(self, grammar: str) -> dict[str, float]:
+        """Scores against the grammar, in NLTK's PCFG notation, that generated the training data."""
+        return {}
+
+    @classmethod
+    def starting_from(cls, model: "Model") -> "Model":
+        """The model to train when `model.init` names this one."""
+        if not isinstance(model, cls):
+            raise TorchgramError(f"model.init is a {model.kind} model, which a {cls.kind} model cannot start from")
+        return model
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model to one file, atomically."""
+        write_archive(Path(path), {"model": pack(self), "torchgram": torchgram.__version__})
+
+
+def as_sentences(sentences: Iterable[Sentence]) -> list[Sentence]:
+    listed = [] if isinstance(sentences, Sentence) else list(sentences)
+    if isinstance(sentences, Sentence) or not all(isinstance(each, Sentence) for each in listed):
+        raise TorchgramError("expected a list of Sentence objects, as from torchgram.read or [Sentence(words, tags)]")
+    return listed
+
+
+def warn_unparsed(unparsed: Sequence[Sentence], total: int, outcome: str) -> None:
+    if unparsed:
+        first = unparsed[0].origin or " ".join(unparsed[0].words[:8])
+        log.warning("%d of %d sentences have no parse and %s (first: %s)", len(unparsed), total, outcome, first)
+
+
+def pack(model: Model) -> State:
+    """The whole model, for a file or for another model's state."""
+    return {
+        "kind": model.kind,
+        "vocabulary": asdict(model.vocabulary),
+        "decoder": model.decoder,
+        "state": model.state(),
+    }
+
+
+def unpack(packed: State) -> Model:
+    vocabulary = Vocabulary(**packed["vocabulary"] | {"symbols": tuple(packed["vocabulary"]["symbols"])})
+    model = _class_of(packed["kind"]).from_state(vocabulary, packed["state"])
+    model.decoder = packed["decoder"]
+    return model
+
+
+def _class_of(kind: str) -> type[Model]:
+    """A file chooses only among our own kinds and those that the user imported or installed."""
+    if kind not in _KINDS and kind in (module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])):
+        import_module(f"{__package__}.{kind}")
+    if kind not in _KINDS:
+        for plugin in entry_points(group="torchgram.models", name=kind):
+            plugin.load()
+    if kind not in _KINDS:
+        raise TorchgramError(
+            f"the model's kind, {kind!r}, is unknown here: upgrade torchgram, or install the package that defines it"
+        )
+    return _KINDS[kind]

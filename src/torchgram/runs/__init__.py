@@ -1,0 +1,1 @@
+"""One training run: its config, data, folder, checkpoints, processes and report."""

@@ -1,0 +1,115 @@
+"""From the `data` config to filtered splits and a vocabulary."""
+
+import hashlib
+import logging
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchgram.corpus import datasets
+from torchgram.corpus.punctuation import word_positions
+from torchgram.corpus.reading import is_dataset, read
+from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.vocabulary import Vocabulary
+from torchgram.errors import TorchgramError
+from torchgram.runs.config import DataConfig
+
+log = logging.getLogger(__name__)
+
+#: The splits that were given, by name, with all their tokens and all their gold structure.
+Splits = dict[str, list[Sentence]]
+
+
+def _read_split(name: str, source: str | list[str], data: DataConfig) -> list[Sentence]:
+    # A sentence that the length filter will drop does no harm, however long.
+    filtered = data.max_length is not None and data.max_length <= data.length_limit
+    limit = None if filtered else data.length_limit
+    found = read(
+        source,
+        format=data.format,
+        encoding=data.encoding,
+        tag_column=data.tag_column,
+        length_limit=limit,
+        seed=data.seed,
+    )
+    lengths = [len(word_positions(each) if data.punctuation == "drop" else each) for each in found]
+    longest = data.max_length or max(lengths, default=0)
+    kept = [each for each, length in zip(found, lengths, strict=True) if data.min_length <= length <= longest]
+    dropped = {
+        f"shorter than {data.min_length}": sum(length < data.min_length for length in lengths),
+        f"longer than {longest}": sum(length > longest for length in lengths),
+    }
+    if name == "train" and data.limit:
+        dropped[f"after the first {data.limit}"], kept = len(kept[data.limit :]), kept[: data.limit]
+    reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items() if count)
+    if not kept:
+        raise TorchgramError(
+            f"data.{name}: no sentences are left (dropped {reasons or 'none'}); see data.min_length and data.max_length"
+        )
+    log.info(
+        "%s: %d sentences, %d tokens%s",
+        name,
+        len(kept),
+        sum(map(len, kept)),
+        f" (dropped {reasons})" if reasons else "",
+    )
+    return kept
+
+
+def read_splits(data: DataConfig) -> Splits:
+    sources = {"train": data.train, "dev": data.dev, "test": data.test}
+    return {name: _read_split(name, source, data) for name, source in sources.items() if source is not None}
+
+
+def generating_grammar(data: DataConfig) -> str | None:
+    return datasets.generating_grammar(data.train) if isinstance(data.train, str) and is_dataset(data.train) else None
+
+
+def build_vocabulary(data: DataConfig, train: Sequence[Sentence]) -> Vocabulary:
+    return Vocabulary.build(
+        train,
+        tokens=data.tokens,
+        punctuation=data.punctuation,
+        lowercase=data.lowercase,
+        fold_digits=data.fold_digits,
+        size=data.vocabulary_size,
+        min_count=data.min_count,
+    )
+
+
+def inherit_vocabulary(data: DataConfig, vocabulary: Vocabulary) -> Vocabulary:
+    """The vocabulary of `model.init`. A written grammar takes the config's preprocessing; a saved model has its own."""
+    wanted = replace(
+        vocabulary,
+        tokens=data.tokens or vocabulary.tokens,
+        punctuation=data.punctuation,
+        lowercase=data.lowercase,
+        fold_digits=data.fold_digits,
+    )
+    for key in ("tokens", "punctuation", "lowercase", "fold_digits"):
+        if vocabulary.tokens != "either" and getattr(wanted, key) != getattr(vocabulary, key):
+            raise TorchgramError(
+                f"model.init was trained with data.{key}={str(getattr(vocabulary, key)).lower()}; set the same"
+            )
+    return wanted
+
+
+def thin_brackets(sentences: Sequence[Sentence], share: float, seed: int) -> list[Sentence]:
+    """Keep each bracketed span with this probability. Heads would give the rest away, so they go too."""
+    if share == 1:
+        return list(sentences)
+    generator, thinned = random.Random(seed), []
+    for sentence in sentences:
+        kept = {span for span in sorted(sentence.spans) if generator.random() < share}
+        thinned.append(
+            replace(sentence, brackets=tuple(each for each in sentence.brackets if each[:2] in kept), heads=None)
+        )
+    return thinned
+
+
+def checksum(sentences: Sequence[Sentence]) -> str:
+    """Of what was read, so that it does not depend on a file's name, format or encoding."""
+    digest = hashlib.sha256()
+    for each in sentences:
+        digest.update(repr((each.words, each.tags, sorted(each.spans), each.heads)).encode())
+    return digest.hexdigest()

@@ -1,0 +1,168 @@
+"""One training run, from a checked config to a full folder."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+
+from torchgram.corpus.formats.columns import write_conllu
+from torchgram.files import write_atomically
+from torchgram.models.base import Model
+from torchgram.models.grammar import Grammar
+from torchgram.models.loading import MODEL_FILE, load
+from torchgram.runs import folder
+from torchgram.runs.checkpoint import Checkpoint
+from torchgram.runs.config import Config, arguments
+from torchgram.runs.data import (
+    Splits,
+    build_vocabulary,
+    checksum,
+    inherit_vocabulary,
+    read_splits,
+    thin_brackets,
+)
+from torchgram.runs.devices import choose_device, explaining_memory, join_team
+from torchgram.runs.interruption import Interrupted, deferred_signals
+from torchgram.runs.metrics import Metrics, measure
+from torchgram.runs.tensorboard import tensorboard_log
+from torchgram.trainers.base import Record, Task, Trainer
+from torchgram.trainers.team import Team
+
+log = logging.getLogger(__name__)
+
+#: Told of each step: its line of history, and the share of the work that is done.
+Observer = Callable[[Record, float | None], None]
+
+
+def _new_model(config: Config, splits: Splits) -> Model:
+    torch.manual_seed(config.seed)
+    if config.model.get("init") is None:
+        return config.model_class(build_vocabulary(config.data, splits["train"]), **arguments(config.model))
+    model = config.model_class.starting_from(load(str(config.model["init"])))
+    model.vocabulary = inherit_vocabulary(config.data, model.vocabulary)
+    log.info("starting from %s, whose size and terminals are kept", config.model["init"])
+    return model
+
+
+def _configure(model: Model, config: Config, device: torch.device) -> None:
+    model.check_decoder(config.decode)
+    model.decoder = config.decode or model.decoder
+    if isinstance(model, torch.nn.Module):
+        model.to(getattr(torch, config.dtype)).to(device)
+    if isinstance(model, Grammar):
+        model.memory = config.memory
+
+
+def _as_seen(model: Model, splits: Splits, config: Config) -> Splits:
+    """Development brackets are thinned like those of training, so that an unsupervised run sees none."""
+    seen = {name: model.vocabulary.prepare(sentences) for name, sentences in splits.items()}
+    for name, sentences in seen.items():
+        model.vocabulary.unknown_tokens(sentences)
+        if name != "test":
+            seen[name] = thin_brackets(sentences, config.data.keep_brackets, config.seed)
+    return seen
+
+
+def _train(trainer: Trainer, task: Task, run: Checkpoint, config: Config, observers: list[Observer]) -> None:
+    out, saved = Path(config.out), -float("inf")
+    with deferred_signals() as signals:
+        for step, record in trainer.records(run.model, task, len(run.history)):
+            run.history.append(record)
+            # Every process must stop at the same step.
+            votes = torch.tensor([len(signals)])
+            task.team.add_up([votes])
+            if task.team.rank == 0:
+                folder.append_history(out, record)
+                if step.state and (step.save or votes or time.monotonic() - saved >= config.checkpoint_seconds):
+                    run.trainer_state = step.state()
+                    run.save(out / folder.CHECKPOINT)
+                    saved = time.monotonic()
+                for observer in observers:
+                    observer(record, step.progress)
+            if votes:
+                message = f"stopped after step {record['step']}; continue with resume=true out={out}"
+                raise Interrupted(message, signals[0] if signals else 2)
+
+
+def _write_results(run: Checkpoint, task: Task, splits: Splits, seen: Splits, config: Config) -> Metrics:
+    out, model = Path(config.out), run.model
+    model.save(out / MODEL_FILE)
+    write_atomically(out / "grammar.txt", model.export())
+    metrics, parses = measure(model, splits, seen, config)
+    metrics["training"] = {
+        "steps": len(run.history),
+        "seconds": sum(record["seconds"] for record in run.history),
+    }
+    metrics["checksums"], metrics["config"] = run.checksums, run.settings
+    metrics["findings"] = [asdict(finding) for finding in task.findings]
+    if "test" in parses and model.structure == "dependency":
+        write_atomically(out / "test.conllu", "".join(map(write_conllu, parses["test"])))
+    elif "test" in parses:
+        write_atomically(out / "test.mrg", "".join(f"{parse}\n" for parse in parses["test"]))
+    write_atomically(out / folder.METRICS, folder.as_json(metrics, indent=2))
+    return metrics
+
+
+def _run(
+    config: Config, hydra_files: Mapping[str, str], observer: Observer, device: torch.device, team: Team
+) -> Metrics | None:
+    out = Path(config.out)
+    resuming = config.resume and (out / folder.CHECKPOINT).exists()
+    if not resuming:
+        folder.check_unused(out)
+    trainer = config.trainer_class(**arguments(config.trainer))
+    splits = read_splits(config.data)
+    checksums = {name: checksum(sentences) for name, sentences in splits.items()}
+    if resuming:
+        run = Checkpoint.load(out / folder.CHECKPOINT)
+        extended = run.check_continues(config, checksums, trainer.extendable())
+        # While a run is being extended, the folder still has the metrics of the shorter one.
+        metrics = None if extended else folder.read_metrics(out)
+        if metrics and metrics["config"]["trainer"] == config.trainer:
+            log.info("the run in %s has already finished", out)
+            return None if team.rank else metrics
+        log.info("resuming after step %d", len(run.history))
+        run.settings = asdict(config)
+        if run.trainer_state is None:
+            run.model, run.history = _new_model(config, splits), []
+        if run.random_state is not None:
+            torch.set_rng_state(run.random_state)
+    else:
+        if config.resume:
+            log.info("%s has no checkpoint, so the run starts from the beginning", out)
+        run = Checkpoint(_new_model(config, splits), None, [], asdict(config), checksums)
+    _configure(run.model, config, device)
+    seen = _as_seen(run.model, splits, config)
+    held_out = (seen.get("dev", ()), seen.get("test", ()))
+    task = Task(seen["train"], *held_out, config.seed, config.convention, str(device), run.trainer_state, team)
+    trainer.check(run.model, task)
+
+    # No process may find the folder in use because another has already begun to write.
+    team.add_up([torch.zeros(1)])
+    with ExitStack() as stack:
+        observers = [observer]
+        if team.rank == 0:
+            if config.tensorboard:
+                observers.append(stack.enter_context(tensorboard_log(out, len(run.history))))
+            folder.begin(out, hydra_files, run.history)
+        _train(trainer, task, run, config, observers)
+    if team.rank:
+        return None
+    if run.trainer_state is None:
+        # A trainer that works in one go still leaves a record of what the run was, for `resume` to check.
+        run.save(out / folder.CHECKPOINT)
+    return _write_results(run, task, splits, seen, config)
+
+
+def train(config: Config, hydra_files: Mapping[str, str], observer: Observer) -> Metrics | None:
+    """Returns the metrics, in the one process that writes them. `hydra_files` go in `.hydra/`."""
+    device = choose_device(config.device, config.dtype)
+    if config.threads:
+        torch.set_num_threads(config.threads)
+    advice = f"lower memory={config.memory} (megabytes a batch), data.max_length or the model's size, then resume"
+    with join_team(device) as team, explaining_memory(advice):
+        return _run(config, hydra_files, observer, device, team)

@@ -1,0 +1,122 @@
+"""Expectation-maximisation: inside-outside re-estimation, within whatever brackets the corpus has."""
+
+import logging
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+from torchgram.errors import TorchgramError
+from torchgram.models.base import Model, warn_unparsed
+from torchgram.models.grammar import TableGrammar, Tables
+from torchgram.settings import Count, NonNegative, Positive, checked
+from torchgram.trainers.base import Finding, Record, Step, Task, Trainer
+from torchgram.trainers.shard import Shard
+
+log = logging.getLogger(__name__)
+
+
+def restart_seed(seed: int, restart: int) -> int:
+    """Unrelated for different seeds, so that the runs of a sweep share no start."""
+    return random.Random(f"{seed} {restart}").getrandbits(63)
+
+
+@dataclass
+class _Position:
+    """How far the run is: all that resuming needs beside the model."""
+
+    restart: int = 0
+    iteration: int = 0
+    previous: float = math.inf
+    converged: bool = False
+    #: For each finished restart: its iterations, its sentences without a parse, and its cross-entropy.
+    results: list[list[float]] = field(default_factory=list)
+    best: Tables = field(default_factory=dict)
+
+
+@checked
+@dataclass(kw_only=True)
+class EM(Trainer):
+    """Restart 1 starts from the model as given, and the others from random probabilities."""
+
+    models = (TableGrammar,)
+    distributed = True
+
+    iterations: Count = 100
+    #: Stop when an iteration gains fewer bits per token than this. 0 runs every iteration.
+    tolerance: NonNegative = 1e-5
+    restarts: Positive = 1
+    #: Whose likelihood chooses among restarts. "auto" is "dev" where there is a development set.
+    select: Literal["auto", "train", "dev"] = "auto"
+    #: Added to the expected count of every rule.
+    smoothing: NonNegative = 0.0
+    #: Also record the cross-entropy of the text without its brackets, every so many iterations.
+    raw_every: Count = 0
+
+    def extendable(self) -> tuple[str, ...]:
+        return ("iterations", "restarts") if self.restarts == 1 else ("restarts",)
+
+    def check(self, model: Model, task: Task) -> None:
+        super().check(model, task)
+        if self.select == "dev" and not task.dev:
+            raise TorchgramError("trainer.select=dev needs development sentences; set data.dev")
+
+    def steps(self, model: TableGrammar, task: Task) -> Iterator[Step]:
+        train = Shard(model, task.train, task.team)
+        dev = Shard(model, task.dev, task.team) if task.dev else None
+        raw = Shard(model, task.train, task.team, bracketed=False) if self.raw_every else None
+        judge, judged = (dev, task.dev) if dev and self.select != "train" else (train, task.train)
+        at = _Position(**task.state) if task.state else _Position()
+        while at.restart < self.restarts:
+            yield from self._climb(model, task, at, train, {"dev": dev, "raw": raw})
+            if self.restarts == 1:
+                return
+            likelihood = judge.likelihood(model)
+            # A grammar must not win by failing on the sentences that it finds hard.
+            result = [len(judged) - likelihood.sentences, likelihood.cross_entropy]
+            if all(result < earlier[1:] for earlier in at.results):
+                at.best = {name: table.detach().clone() for name, table in model.scores.items()}
+            at = _Position(at.restart + 1, results=[*at.results, [at.iteration, *result]], best=at.best)
+            model.initialize(restart_seed(task.seed, at.restart))
+        model.assign(at.best)
+        rows = [[number, *result] for number, result in enumerate(at.results, 1)]
+        chosen = min(rows, key=lambda row: row[2:])
+        split = "development" if judge is dev else "training"
+        log.info(
+            "kept restart %d of %d, with a %s cross-entropy of %.4f bits",
+            chosen[0],
+            len(rows),
+            split,
+            chosen[3],
+        )
+        task.findings.append(Finding("Restarts", ["restart", "iterations", "unparsed", f"{split} cross-entropy"], rows))
+
+    def _climb(
+        self, model: TableGrammar, task: Task, at: _Position, train: Shard, watched: dict[str, Shard | None]
+    ) -> Iterator[Step]:
+        """One restart. A step's cross-entropies are those of the grammar that the step began with."""
+        while at.iteration < self.iterations and not at.converged:
+            counts, likelihood, unparsed = train.expected_counts(model)
+            if not likelihood.sentences:
+                raise TorchgramError(
+                    "the starting grammar parses no training sentence; do its terminals match the data's?"
+                )
+            if unparsed:
+                # EM never revives a rule, so they need not be tried again.
+                if not at.restart:
+                    warn_unparsed(unparsed, len(train.sentences), "are left out of training")
+                train = train.without(model, unparsed)
+            values: Record = {"restart": at.restart + 1, "iteration": at.iteration + 1}
+            values["cross_entropy"] = likelihood.cross_entropy
+            if likelihood.sentences < len(task.train):
+                values["unparsed"] = len(task.train) - likelihood.sentences
+            for name, shard in watched.items():
+                if shard and (name == "dev" or at.iteration % self.raw_every == 0):
+                    values[f"{name}_cross_entropy"] = shard.likelihood(model).cross_entropy
+            model.reestimate(counts, self.smoothing)
+            at.converged = abs(at.previous - likelihood.cross_entropy) < self.tolerance
+            at.previous, at.iteration = likelihood.cross_entropy, at.iteration + 1
+            last = at.converged or at.iteration == self.iterations
+            progress = (at.restart + (1 if last else at.iteration / self.iterations)) / self.restarts
+            yield Step(values, progress, lambda: dict(vars(at)), save=progress == 1)
