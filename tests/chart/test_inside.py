@@ -81,7 +81,9 @@ def test_partition_and_counts_equal_enumeration(seed, semiring, shared, plain):
 @pytest.mark.parametrize("plain", [True, False])
 def test_other_semirings_equal_enumeration(seed, plain):
     case = Case(seed)
-    best, top, entropy, count = (inside(each, *case.chart(), plain=plain) for each in (MAX, KBest(4), ENTROPY, COUNTING))
+    best, top, entropy, count = (
+        inside(each, *case.chart(), plain=plain) for each in (MAX, KBest(4), ENTROPY, COUNTING)
+    )
     for number, trees in enumerate(case.trees()):
         scores = sorted((tree[0] for tree in trees), reverse=True)
         total = log_sum(scores)
@@ -121,7 +123,11 @@ def test_ties_still_give_one_tree():
 def test_unmasked_chart_equals_torch_struct():
     case = Case(1, lengths=(7, 7), symbols=4, share=0)
     # torch-struct keeps preterminals apart; repeating the rules over both halves gives the same grammar.
-    potentials = case.emission[torch.tensor(case.sentences)], case.binary.repeat(2, 1, 2, 2).view(2, 4, 8, 8), case.root.expand(2, 4)
+    potentials = (
+        case.emission[torch.tensor(case.sentences)],
+        case.binary.repeat(2, 1, 2, 2).view(2, 4, 8, 8),
+        case.root.expand(2, 4),
+    )
     with warnings.catch_warnings(action="ignore"):
         theirs = torch_struct.SentCFG(potentials)
         partition, best, entropy = theirs.partition, theirs.max, theirs.entropy
@@ -170,7 +176,9 @@ def test_fast_steps_equal_the_plain_recursion(dtype, semiring, share, monkeypatc
     fast, plain = inside(semiring, *case.chart(shared=True)), inside(semiring, *case.chart(), plain=True)
     assert fast.isfinite().sum() > 10
     torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6)
+    torch.testing.assert_close(
+        case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6
+    )
 
 
 def test_gradients_check_numerically_and_twice_on_the_plain_path():
@@ -196,7 +204,9 @@ def test_a_grammar_for_each_sentence_with_preterminals(semiring):
     values = inside(semiring, Scores(leaves, DenseRules(binary), root), plan)
     for number, own in enumerate(leaves.split(lengths)):
         trees = derivations(binary[number].tolist(), own.tolist(), 0, 0, len(own), brackets[number])
-        assert values[number].item() == pytest.approx((max if semiring is MAX else log_sum)([tree[0] for tree in trees]))
+        assert values[number].item() == pytest.approx(
+            (max if semiring is MAX else log_sum)([tree[0] for tree in trees])
+        )
 
 
 @pytest.mark.parametrize("semiring", [RESCALED, LOG, MAX, ENTROPY, KBest(2)])

@@ -1,0 +1,30 @@
+"""One module a benchmark, each with a function `rows()`. scripts/benchmark.py runs them."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    workload: str
+    measured: str
+    target: str = ""
+    #: None where there is no target.
+    met: bool | None = None
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory so far. Each benchmark has a process of its own."""
+    import resource
+    import sys
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
