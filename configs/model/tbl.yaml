@@ -1,0 +1,3 @@
+_target_: torchgram.TransformationList
+start: right
+seed: ${seed}

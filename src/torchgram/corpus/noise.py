@@ -1,0 +1,37 @@
+"""Simulated tagging errors."""
+
+import random
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchgram.corpus.sentence import Sentence
+from torchgram.errors import TorchgramError
+
+
+def add_tag_noise(sentences: Sequence[Sentence], share: float, seed: int) -> list[Sentence]:
+    """Give this share of the tokens a wrong tag. They trade tags, so every tag stays exactly as frequent."""
+    if not share:
+        return list(sentences)
+    if untagged := next((each for each in sentences if not each.tags), None):
+        raise TorchgramError(f"{untagged.origin or 'a sentence'}: tag noise needs tags, and there are none here")
+    generator = random.Random(f"tag noise {seed}")
+    tags = [tag for each in sentences for tag in each.tags or ()]
+    chosen = generator.sample(range(len(tags)), round(share * len(tags)))
+    true = [tags[position] for position in chosen]
+    for tag, count in Counter(true).most_common(1):
+        if 2 * count > len(true):
+            raise TorchgramError(
+                f"tag noise cannot keep the tag distribution: {count} of the {len(true)} tokens drawn are {tag}, "
+                "so they cannot all trade it for another tag"
+            )
+    wrong = generator.sample(true, len(true))
+    for one, tag in enumerate(true):
+        while wrong[one] == tag:
+            other = generator.randrange(len(true))
+            if true[other] != tag:
+                wrong[one], wrong[other] = wrong[other], tag
+    for position, tag in zip(chosen, wrong, strict=True):
+        tags[position] = tag
+    remaining = iter(tags)
+    return [replace(each, tags=tuple(next(remaining) for _ in each.words)) for each in sentences]
