@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /model: proximity
+
+trainer:
+  _target_: torchgram.Proximity
+  grammar_sentences: null
