@@ -1,0 +1,150 @@
+"""The inside recursion of a dependency grammar that scores whole rules: a head with all its dependents.
+
+For each span it keeps the weight of every sequence of dependents that covers it, which all heads share, and
+of every hook (see `head_layout`). Counts and best trees are gradients, and it is differentiable twice.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchgram.chart.head_layout import FROM_LEFT, FROM_RIGHT, HeadPlan, Hooks, RuleLayout
+from torchgram.chart.plan import Plan
+from torchgram.chart.semirings import Cells, Semiring
+from torchgram.chart.stacks import StackChart
+from torchgram.chart.storage import Chart
+
+
+class _Weights:
+    """The rules' weights in a semiring, and the steps that depend on their layout."""
+
+    def __init__(self, semiring: Semiring, layout: RuleLayout, scores: Float[Tensor, "#batch rules"]) -> None:
+        self.semiring, self.layout, self.shared = semiring, layout, len(scores) == 1
+        device, tags = scores.device, layout.tags
+        table = scores.new_full((len(scores), layout.size + tags), -math.inf)
+        table, self.bare = table.index_copy(1, layout.slots.to(device), scores).split([layout.size, tags], 1)
+        table, empty = table.unflatten(1, layout.shape).split([layout.sequences, 1], -1)
+        #: [sentence, head tag, end, side]: the hooks that are a head word alone.
+        self.lone = semiring.lift(empty[..., 0])
+        #: [sentence, (head tag, end), side]: a matrix from inner to outer sequences.
+        self.matrices = semiring.lift(table.flatten(-2)).flatten(1, 2)
+        self.by_kind = self.matrices.flatten(0, 1).unbind() if self.shared else ()
+        #: Row t is the cell that has weight 1 for tag t alone.
+        self.only = semiring.lift(torch.eye(tags, dtype=scores.dtype, device=device).log())
+        self.prefixes, self.lasts = layout.prefixes.to(device), layout.lasts.to(device)
+        self.numbers = torch.arange(layout.sequences, device=device)
+
+    def hooks(self, inner: Float[Tensor, "hooks cell"], hooks: Hooks) -> Float[Tensor, "spans ends sides cell"]:
+        transform = self.semiring.transform
+        if not self.shared:
+            matrices = self.matrices[hooks.sentences, hooks.kinds].flatten(0, 1)
+            return transform(inner.repeat_interleave(2, 0)[:, None], matrices).view(len(inner), 2, -1)[hooks.places]
+        runs = zip(hooks.runs, inner.split([*hooks.runs.values()]), strict=True)
+        return torch.cat([transform(run[None], self.by_kind[kind]) for kind, run in runs], 1).movedim(0, 1)[
+            hooks.places
+        ]
+
+    def sequences(self, phrases: Cells, left: Cells, right: Cells) -> Cells:
+        """A span's sequences: each phrase alone, and each sequence on the left followed by a phrase."""
+        semiring, layout = self.semiring, self.layout
+        if not len(self.lasts):
+            return phrases
+        # All pairs are one matrix product, which wins unless few of them are wanted.
+        if layout.short**2 <= 4 * len(self.lasts):
+            longer = semiring.select(semiring.pairs(left, right), self.prefixes * layout.short + self.lasts)
+        else:
+            longer = semiring.dot(semiring.select(left, self.prefixes), semiring.select(right, self.lasts))
+        longer = semiring.select(semiring.widen(longer, layout.sequences), self.numbers.roll(layout.tags))
+        return semiring.sum(torch.stack([semiring.widen(phrases, layout.sequences), longer]), 0)
+
+
+def _by_step(plan: Plan, span_scores: Float[Tensor, "batch n+1 n+1 n"]) -> Iterator[Tensor]:
+    """The scores of the leaves, then of each step as [span, (child, split, end)]: the four heads of a split."""
+    sentence, start, end = plan.spans.long().unbind(1)
+    _, rows, columns, heads = span_scores.shape
+    span = ((sentence * rows + start) * columns + end) * heads
+    ends = torch.stack([start, (end - 1).clamp_min(0)], 1)
+    done = 1 + len(plan.leaves)
+    places = [(span + start)[:done]]
+    for step in plan.steps:
+        parents = slice(done, done := done + step.left.shape[1])
+        places.append(span[parents, None] + ends[torch.cat([*step], -1)[0]].flatten(1))
+    # One read for all steps, since each read has a gradient of the whole tensor's size.
+    scores = span_scores.flatten()[torch.cat([each.flatten() for each in places])]
+    parts = scores.split([each.numel() for each in places])
+    return (part.view(*each.shape, 1) for part, each in zip(parts, places, strict=True))
+
+
+def head_inside(
+    semiring: Semiring,
+    layout: RuleLayout,
+    rules: Float[Tensor, "#batch rules"],
+    roots: Float[Tensor, "#batch tags"],
+    batch: HeadPlan,
+    span_scores: Float[Tensor, "batch n+1 n+1 n"] | None = None,
+) -> Float[Tensor, "batch ..."]:
+    """The semiring's sum, over each sentence's projective trees, of the product of their weights.
+
+    Scores are log-weights, and may be -inf.
+
+    - `layout` is `RuleLayout(rules, tags)`, and `rules[sentence, rule]` scores them in that order.
+    - `roots[sentence, tag]` scores the tag of the root word. One row of either serves all sentences.
+    - `batch` is `make_head_plan(sentences, layout.most_dependents, allowed)`, which holds the span mask.
+    - `span_scores[sentence, start, end, head]` is added where the word `head`, counting from 0, has that
+      yield. Its gradient is the marginals of these headed spans. Under `MAX` it marks one span a word, from
+      which `heads_of_yields` reads the arcs; the recursion itself never pairs a head's position with a
+      dependent's.
+    """
+    plan, weights = batch.plan, _Weights(semiring, layout, rules)
+    bonuses = None if span_scores is None else _by_step(plan, span_scores)
+    admitted = None if batch.phrases is None else semiring.lift(batch.phrases.to(rules.dtype).log()[:, None])
+
+    def scored(cells: Cells) -> Cells:
+        return cells if bonuses is None else semiring.times(cells, semiring.lift(next(bonuses)))
+
+    def shortened(sequences: Cells) -> Cells:
+        return semiring.select(sequences, weights.numbers[: layout.short])
+
+    # Row 0 pads, and must be zero.
+    done = 1 + len(plan.leaves)
+    tag, sentence = batch.ends[:done, 0], plan.spans[:done, 0].long() * (not weights.shared)
+    real = plan.spans[:done, 2] > 0
+    bare = semiring.lift(weights.bare[sentence, tag].where(real, -math.inf)[:, None])
+    leaves = semiring.times(weights.only[tag], scored(bare))
+    sequences = Chart(plan.size, semiring.widen(leaves, layout.sequences))
+    short = Chart(plan.size, semiring.widen(leaves, layout.short))
+    # A padded split has row 0 on both sides, so its hook meets a zero.
+    hooks = [StackChart(plan.size, side) for side in weights.lone[sentence, tag].unbind(2)]
+
+    for ((left_rows,), (right_rows,)), step_hooks in zip(plan.steps, batch.hooks, strict=True):
+        left, right = short[left_rows], short[right_rows]
+        headed_left = semiring.total(semiring.times(hooks[FROM_RIGHT][left_rows], right[:, :, None]))
+        headed_right = semiring.total(semiring.times(hooks[FROM_LEFT][right_rows], left[:, :, None]))
+        headed = scored(torch.cat([headed_left, headed_right], 1).flatten(1, 2))
+        head_tags = batch.ends[torch.cat([left_rows, right_rows], 1)].flatten(1)
+        phrases = semiring.pairs(headed, torch.nn.functional.embedding(head_tags, weights.only))
+        rows = slice(done, done := done + len(phrases))
+        if admitted is not None:
+            phrases = semiring.times(phrases, admitted[rows])
+        for chart, side in zip(hooks, weights.hooks(sequences[step_hooks.inner], step_hooks).unbind(2), strict=True):
+            chart.extend(side)
+        covering = weights.sequences(phrases, left, right)
+        sequences.append(covering)
+        short.append(shortened(covering))
+
+    whole = semiring.select(short[plan.roots], weights.numbers[: layout.tags])
+    return semiring.lower(semiring.total(semiring.times(whole, semiring.lift(roots))))
+
+
+def heads_of_yields(yields: Iterable[tuple[int, int, int]]) -> list[int]:
+    """Each word's head, counting from 1 with 0 for the root, from every word's (start, end, word)."""
+    heads, enclosing = {}, [(math.inf, -1)]
+    for start, end, word in sorted(yields, key=lambda each: (each[0], -each[1])):
+        while enclosing[-1][0] <= start:
+            enclosing.pop()
+        heads[word] = enclosing[-1][1] + 1
+        enclosing.append((end, word))
+    return [heads[word] for word in range(len(heads))]
