@@ -67,7 +67,7 @@ class Parses:
                 tally.count(tree, node, 1)
 
     def apply(self, rule: Rule) -> dict[int, int]:
-        """Returns, for each sentence that changed, a bit mask of the nodes with a new span, parent or child."""
+        """Returns, for each sentence that changed, a bit mask of the nodes with a new span or parent."""
         changed: dict[int, int] = defaultdict(int)
         for number, boundaries in self.sites.get(rule.trigger, ()):
             tree, tally = self.trees[number], self._tallies[number]
@@ -77,7 +77,7 @@ class Parses:
                     lowered = tree.lift(node)
                     tally.count(tree, lowered, 1)
                     moved = (tree.left if node < lowered else tree.right)[lowered]
-                    changed[number] |= 1 << node | 1 << lowered | 1 << moved | 1 << tree.parent[node]
+                    changed[number] |= 1 << node | 1 << lowered | 1 << moved
         return changed
 
     def scores(self) -> dict[str, float]:

@@ -23,6 +23,7 @@ class _Trials:
     def __init__(self, tree: Tree, gold: Gold, objective: str) -> None:
         counts, length = getattr(gold, objective), len(tree.start)
         self.tree = tree
+        #: By start and end, whether a span counts towards the objective.
         self.worth = [
             bytes(start + 2) + bytes(counts(start, end) for end in range(start + 2, length + 1))
             for start in range(length)
@@ -31,7 +32,7 @@ class _Trials:
         self.rules: list[tuple[int, str, list[int]]] = []
         self.gains: list[int] = []
         #: For each rule, a bit mask of the nodes that its last trial looked at. While none of them
-        #: changes, another trial would go the same way.
+        #: gets a new span or parent, another trial would go the same way.
         self.read: list[int] = []
 
     def add(self, place: int, action: str, boundaries: list[int]) -> None:

@@ -1,0 +1,36 @@
+"""Learning Brill's rules from WSJ-40, and parsing with them."""
+
+from collections.abc import Iterator
+
+import torchgram
+from benchmarks import Row, best_seconds
+from torchgram import TBL, Sentence, TransformationList, Vocabulary
+
+
+def _learn(train: list[Sentence]) -> tuple[TransformationList, float]:
+    model = TransformationList(Vocabulary.build(train))
+
+    def learn() -> None:
+        model.rules = []
+        TBL().fit(model, train)
+
+    return model, best_seconds(learn, repeats=2)
+
+
+def rows() -> Iterator[Row]:
+    train, test = (
+        [each for each in torchgram.read(f"wsj_sample:{part}") if 2 <= len(each) <= 40] for part in ("train", "test")
+    )
+    model, seconds = _learn(train)
+    workload = f"TBL: learn from WSJ-40 ({len(train):,} sentences, {len(model.rules)} rules)"
+    yield Row(workload, f"{seconds:.1f} s", "under 30 s", seconds < 30)
+
+    tenth = train[: len(train) // 10]
+    small, small_seconds = _learn(tenth)
+    explained = len(train) / len(tenth) * len(model.rules) / len(small.rules)
+    ratio = seconds / small_seconds
+    target = f"at most {explained:.1f}× (sentences × rules)"
+    yield Row("TBL: learn from ten times the sentences", f"{ratio:.1f}× the time", target, ratio <= explained)
+
+    speed = len(test) / best_seconds(lambda: model.parse(test))
+    yield Row("TBL: parse the WSJ-40 test set", f"{speed:,.0f} sentences/s", "2,000 or more", speed >= 2000)
