@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgram.chart.factored import FactoredRules
 from torchgram.chart.fast_steps import fast_step
 from torchgram.chart.plan import Plan
 from torchgram.chart.rules import Rules
@@ -19,7 +20,7 @@ class Scores:
     """The log-weights of a binary grammar, for the leaves of one plan."""
 
     leaves: Float[Tensor, "leaves symbols"]
-    rules: Rules
+    rules: Rules | FactoredRules
     root: Float[Tensor, "#batch symbols"]
 
 
@@ -37,10 +38,12 @@ def inside(
     `plain` leaves everything to autograd, which is
     slower and larger, but differentiable twice.
     """
-    symbols = scores.leaves.shape[-1]
-    weights = scores.rules.lift(semiring)
     sizes = [1 + len(plan.leaves), *(step.left.shape[:2].numel() for step in plan.steps)]
     bonuses = None if span_scores is None else iter(span_scores.split(sizes))
+    if isinstance(scores.rules, FactoredRules):
+        return semiring.lower(scores.rules.inside(semiring, scores.leaves, scores.root, plan, bonuses, plain))
+    symbols = scores.leaves.shape[-1]
+    weights = scores.rules.lift(semiring)
 
     def scored(cells: Cells) -> Cells:
         return cells if bonuses is None else semiring.times(cells, semiring.lift(next(bonuses)))

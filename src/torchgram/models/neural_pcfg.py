@@ -1,0 +1,73 @@
+"""The neural PCFG of Kim, Dyer and Rush (2019): rule probabilities computed from embeddings of the symbols."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchgram.chart.preterminals import PreterminalRules
+from torchgram.corpus.vocabulary import Vocabulary
+from torchgram.models.archive import State
+from torchgram.models.grammar import Tables, check_size
+from torchgram.models.neural import NeuralGrammar
+from torchgram.settings import Positive, checked
+
+
+class FullRankGrammar(NeuralGrammar):
+    """A neural grammar with a table `binary` of all its rules: a softmax over pairs of children."""
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        nonterminals: int,
+        preterminals: int,
+        hidden: int,
+        rule_limit: int,
+        context: int = 0,
+    ) -> None:
+        pairs = (nonterminals + preterminals) ** 2
+        cause = f"model.nonterminals={nonterminals} with model.preterminals={preterminals}"
+        check_size(nonterminals * pairs + preterminals * len(vocabulary), rule_limit, cause)
+        super().__init__(vocabulary, nonterminals, preterminals, hidden, context)
+        self.rule_limit = rule_limit
+        self.nonterminal_embeddings = nn.Parameter(torch.empty(nonterminals, hidden))
+        self.pair_layer = nn.Linear(hidden, pairs)
+
+    def settings(self) -> State:
+        return super().settings() | {"rule_limit": self.rule_limit}
+
+    def normalize_pairs(self, scores: Float[Tensor, "... pairs"]) -> Float[Tensor, "... symbols symbols"]:
+        return scores.log_softmax(-1).unflatten(-1, (self.nonterminals + self.preterminals, -1))
+
+    def chart_rules(self, tables: Tables) -> PreterminalRules:
+        return PreterminalRules(tables["binary"][None])
+
+    def pair_probabilities(self, tables: Tables, parent: int) -> Float[Tensor, "symbols symbols"]:
+        return tables["binary"][parent].exp()
+
+    def chart_floats(self, tokens: int, spans: int) -> int:
+        # A span keeps the matrices of its two edges. Viterbi decoding lays out all the products that make one.
+        return self.nonterminals**2 * (3 * spans + 2 * tokens * self.preterminals)
+
+
+@checked
+class NeuralPCFG(FullRankGrammar):
+    """One grammar for all sentences. `hidden` is the size of the embeddings and of the networks' layers."""
+
+    kind = "neural_pcfg"
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        nonterminals: Positive = 30,
+        *,
+        preterminals: Positive = 60,
+        hidden: Positive = 128,
+        seed: int = 0,
+        rule_limit: Positive = 50_000_000,
+    ) -> None:
+        super().__init__(vocabulary, nonterminals, preterminals, hidden, rule_limit)
+        self.initialize(seed)
+
+    def log_probabilities(self) -> Tables:
+        binary = self.normalize_pairs(self.pair_layer(self.nonterminal_embeddings))
+        return super().log_probabilities() | {"binary": binary}

@@ -1,0 +1,106 @@
+"""A torch optimiser and its scheduler, chosen by name."""
+
+import inspect
+import math
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn, optim
+from torch.optim import lr_scheduler
+
+from torchgram.errors import TorchgramError
+from torchgram.models.archive import State
+
+
+def _find_class(key: str, name: str, home: Any, base: type) -> Any:
+    """A class in the module `home`, or one named by its import path."""
+    known = {each: value for each, value in vars(home).items() if inspect.isclass(value) and issubclass(value, base)}
+    try:
+        found = pkgutil.resolve_name(name) if "." in name else known.get(name)
+    except (ImportError, AttributeError, ValueError):
+        found = None
+    if not inspect.isclass(found) or not issubclass(found, base) or found is base:
+        names = ", ".join(sorted(each for each in known if each[0] != "_" and known[each] is not base))
+        raise TorchgramError(f"trainer.{key}={name} is neither the import path of a torch {key} nor one of {names}")
+    return found
+
+
+@contextmanager
+def _blaming(key: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise TorchgramError(f"trainer.{key}={name} does not work with its trainer.{key}_options: {error}") from None
+
+
+class Descent:
+    def __init__(self, model: nn.Module, optimizer: str, options: Mapping[str, Any], clip: float | None) -> None:
+        self.parameters, self.clip = [each for each in model.parameters() if each.requires_grad], clip
+        self.scheduler: Any = None
+        kind = _find_class("optimizer", optimizer, optim, optim.Optimizer)
+        if kind is optim.SparseAdam:
+            raise TorchgramError("trainer.optimizer=SparseAdam needs sparse gradients, and a grammar's are dense")
+        # The fused kernels make one pass over the parameters, not a dozen.
+        fusable = kind in (optim.Adam, optim.AdamW) and not {"foreach", "differentiable"} & set(options)
+        with _blaming("optimizer", optimizer):
+            self.optimizer = kind(self.parameters, **{**({"fused": True} if fusable else {}), **options})
+        self.absent = [(each, mask) for each in self.parameters if (mask := each.isneginf()).any()]
+
+    def add_scheduler(self, name: str, options: Mapping[str, Any]) -> None:
+        kind = _find_class("scheduler", name, lr_scheduler, lr_scheduler.LRScheduler)
+        with _blaming("scheduler", name):
+            self.scheduler = kind(self.optimizer, **options)
+
+    @property
+    def learning_rate(self) -> float:
+        return float(self.optimizer.param_groups[0]["lr"])
+
+    @property
+    def watches_loss(self) -> bool:
+        return isinstance(self.scheduler, lr_scheduler.ReduceLROnPlateau)
+
+    @torch.no_grad()
+    def _fill_absent(self, value: float) -> None:
+        """An absent rule scores -inf. The optimiser sees 0 there, since weight decay would make it NaN."""
+        for parameter, mask in self.absent:
+            parameter.masked_fill_(mask, value)
+
+    def update(self, set_gradients: Callable[[], float]) -> None:
+        """`set_gradients` returns the loss. An optimiser such as L-BFGS calls it several times."""
+
+        def closure() -> float:
+            self._fill_absent(-math.inf)
+            loss = set_gradients()
+            norm = nn.utils.get_total_norm([each.grad for each in self.parameters if each.grad is not None])
+            if not norm.isfinite():
+                raise TorchgramError("the gradient is no longer finite; lower trainer.learning_rate or trainer.clip")
+            if self.clip is not None and norm > self.clip:
+                nn.utils.clip_grads_with_norm_(self.parameters, self.clip, norm)
+            self._fill_absent(0)
+            return loss
+
+        try:
+            self.optimizer.step(closure)
+        finally:
+            self._fill_absent(-math.inf)
+
+    def advance_schedule(self, loss: float = math.nan) -> None:
+        if self.scheduler:
+            with _blaming("scheduler", type(self.scheduler).__name__):
+                self.scheduler.step(*[loss] * self.watches_loss)
+
+    def state(self) -> State:
+        state = self.optimizer.state_dict()
+        return state | {"state": {str(number): each for number, each in state["state"].items()}}
+
+    def restore(self, state: State, losses: list[float]) -> None:
+        """The scheduler is led through its steps again, because not every scheduler's state is plain data."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*optimizer.step.*")
+            for loss in losses:
+                self.advance_schedule(loss)
+        self.optimizer.load_state_dict(state | {"state": {int(key): each for key, each in state["state"].items()}})
