@@ -5,6 +5,7 @@ side; the rest, the *outer* sequence, joins the hook from the left or from the r
 sequence short, since that part is paid for at every split point and the inner one only once a span.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class RuleLayout:
         longer = {each[:end] for each in used for end in range(2, len(each) + 1)}
         short = longer & ({each[:-1] for each in longer} | {outer for *_, outer, _ in cuts})
         built = [*sorted(short), *sorted(longer - short)]
-        number = {each: at for at, each in enumerate([*((tag,) for tag in range(tags)), *built, ()])}
+        number = {each: at for at, each in enumerate([*((tag,) for tag in range(tags)), *built])}
 
         self.tags = tags
         #: Sequences are numbered: single tags, the other `short` ones that are read at split points, the rest.
@@ -51,28 +52,29 @@ class RuleLayout:
         #: Each sequence of two or more, as a shorter one and a last tag.
         self.prefixes = torch.tensor([number[each[:-1]] for each in built], dtype=torch.long)
         self.lasts = torch.tensor([each[-1] for each in built], dtype=torch.long)
-        #: [head, end, side, outer, inner]; the last inner sequence is the empty one.
-        self.shape = (tags, 2, 2, self.short, self.sequences + 1)
-        self.size = 4 * tags * self.short * (self.sequences + 1)
-        #: Each rule's place in that table, flattened. Rules without dependents follow it, by tag.
-        self.slots = torch.tensor(
-            [
-                ((head * 4 + end * 2 + side) * self.short + number[outer]) * (self.sequences + 1) + number[inner]
-                if outer
-                else self.size + head
-                for (head, _, _), (end, side, outer, inner) in zip(rules, cuts, strict=True)
-            ],
-            dtype=torch.long,
-        )
+        #: Whether to form every pair of short sequences. That is one matrix product, which wins unless few are wanted.
+        self.all_pairs = self.short**2 <= max(4 * len(built), 100)
+        #: The numbers of the rules without dependents, by tag, and of those whose hook is the head word alone,
+        #: by [tag, end, side, outer]. A missing rule has the number after the last.
+        bare, lone = np.full(tags, len(rules)), np.full((tags, 2, 2, self.short), len(rules))
+        entries = defaultdict(list)
+        for at, ((head, _, _), (end, side, outer, inner)) in enumerate(zip(rules, cuts, strict=True)):
+            if inner:
+                entries[2 * head + end].append((at, side * self.short + number[outer], number[inner]))
+            elif outer:
+                lone[head, end, side, number[outer]] = at
+            else:
+                bare[head] = at
+        self.bare, self.lone = torch.from_numpy(bare), torch.from_numpy(lone)
+        #: For each kind of hook, 2 · head tag + end: its other rules' numbers, (side, outer) and inner sequences.
+        self.entries = {kind: torch.from_numpy(np.array(rows).T.copy()) for kind, rows in entries.items()}
 
 
 class Hooks(NamedTuple):
-    """A step's hooks, two a span, sorted so that those with the same head tag and end are together."""
+    """A step's hooks, two a span, sorted so that those of one kind are together."""
 
     #: The chart row of each one's inner sequence.
     inner: Int[Tensor, " hooks"]
-    #: Each one's number in the table of (head tag, end), and its sentence.
-    kinds: Int[Tensor, " hooks"]
     sentences: Int[Tensor, " hooks"]
     #: The size of the run of each kind that occurs.
     runs: dict[int, int]
@@ -133,8 +135,8 @@ def make_head_plan(
         inner = torch.stack([(right * single[left]).amax(1), (left * single[right]).amax(1)], 1).flatten()
         kinds, order = (ends[rows] * 2 + torch.arange(2)).flatten().sort(stable=True)
         runs = dict(zip(*(each.tolist() for each in kinds.unique(return_counts=True)), strict=True))
-        columns = (each.to(device) for each in (inner[order], kinds, sentence[rows][order // 2]))
-        hooks.append(Hooks(*columns, runs, order.argsort().view(-1, 2).to(device)))  # type: ignore[call-arg]
+        owners, places = sentence[rows][order // 2], order.argsort().view(-1, 2)
+        hooks.append(Hooks(inner[order].to(device), owners.to(device), runs, places.to(device)))
     steps = [step._make(each.to(device) for each in step) for step in plan.steps]
     placed = Plan(plan.leaves.to(device), steps, plan.roots.to(device), plan.spans.to(device))
     phrases = None if allowed is None else allowed[sentence, start, end].to(device)

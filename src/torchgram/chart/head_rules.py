@@ -5,55 +5,71 @@ of every hook (see `head_layout`). Counts and best trees are gradients, and it i
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgram.chart.head_layout import FROM_LEFT, FROM_RIGHT, HeadPlan, Hooks, RuleLayout
 from torchgram.chart.plan import Plan
-from torchgram.chart.semirings import Cells, Semiring
+from torchgram.chart.semirings import Cells, Semiring, TorchStruct
 from torchgram.chart.stacks import StackChart
-from torchgram.chart.storage import Chart
+from torchgram.chart.storage import Chart, gather
+
+#: A matrix product beats a list of entries where at least this share of the matrix is filled, or it is tiny.
+_DENSE_SHARE, _TINY_MATRIX = 0.02, 2000
+#: From the inner sequences of some hooks of one kind, and their sentences, to their (side, outer sequence).
+_HookMap = Callable[[Cells, Tensor], Cells]
+
+
+def _hook_map(semiring: Semiring, layout: RuleLayout, scores: Float[Tensor, "#batch rules"], kind: int) -> _HookMap:
+    numbers, outer, inner = layout.entries[kind].to(scores.device)
+    scores, shared, size = scores[:, numbers], len(scores) == 1, 2 * layout.short * layout.sequences
+    if shared and not isinstance(semiring, TorchStruct) and size <= max(len(numbers) / _DENSE_SHARE, _TINY_MATRIX):
+        table = scores.new_full((size,), -math.inf).index_copy(0, outer * layout.sequences + inner, scores[0])
+        matrix = semiring.lift(table)
+        return lambda cells, _: semiring.transform(cells, matrix)
+    weights = semiring.lift(scores)
+    return lambda cells, sentences: semiring.collect(
+        semiring.times(semiring.select(cells, inner), weights if shared else weights[sentences]),
+        outer,
+        2 * layout.short,
+    )
 
 
 class _Weights:
     """The rules' weights in a semiring, and the steps that depend on their layout."""
 
     def __init__(self, semiring: Semiring, layout: RuleLayout, scores: Float[Tensor, "#batch rules"]) -> None:
-        self.semiring, self.layout, self.shared = semiring, layout, len(scores) == 1
-        device, tags = scores.device, layout.tags
-        table = scores.new_full((len(scores), layout.size + tags), -math.inf)
-        table, self.bare = table.index_copy(1, layout.slots.to(device), scores).split([layout.size, tags], 1)
-        table, empty = table.unflatten(1, layout.shape).split([layout.sequences, 1], -1)
-        #: [sentence, head tag, end, side]: the hooks that are a head word alone.
-        self.lone = semiring.lift(empty[..., 0])
-        #: [sentence, (head tag, end), side]: a matrix from inner to outer sequences.
-        self.matrices = semiring.lift(table.flatten(-2)).flatten(1, 2)
-        self.by_kind = self.matrices.flatten(0, 1).unbind() if self.shared else ()
+        self.semiring, self.layout, device = semiring, layout, scores.device
+        self.maps = {kind: _hook_map(semiring, layout, scores, kind) for kind in layout.entries}
+        self.no_hook = semiring.lift(scores.new_full((2 * layout.short,), -math.inf))
+        scores = pad(scores, (0, 1), value=-math.inf)
+        self.bare, self.lone = scores[:, layout.bare.to(device)], semiring.lift(scores[:, layout.lone.to(device)])
         #: Row t is the cell that has weight 1 for tag t alone.
-        self.only = semiring.lift(torch.eye(tags, dtype=scores.dtype, device=device).log())
+        self.only = semiring.lift(torch.eye(layout.tags, dtype=scores.dtype, device=device).log())
         self.prefixes, self.lasts = layout.prefixes.to(device), layout.lasts.to(device)
         self.numbers = torch.arange(layout.sequences, device=device)
+        self.sides = torch.arange(2 * layout.short, device=device).view(2, -1)
 
-    def hooks(self, inner: Float[Tensor, "hooks cell"], hooks: Hooks) -> Float[Tensor, "spans ends sides cell"]:
-        transform = self.semiring.transform
-        if not self.shared:
-            matrices = self.matrices[hooks.sentences, hooks.kinds].flatten(0, 1)
-            return transform(inner.repeat_interleave(2, 0)[:, None], matrices).view(len(inner), 2, -1)[hooks.places]
-        runs = zip(hooks.runs, inner.split([*hooks.runs.values()]), strict=True)
-        return torch.cat([transform(run[None], self.by_kind[kind]) for kind, run in runs], 1).movedim(0, 1)[
-            hooks.places
+    def hooks(self, inner: Float[Tensor, "hooks cell"], hooks: Hooks) -> list[Float[Tensor, "spans ends cell"]]:
+        """For each side, the weight with which each span's hooks take each outer sequence from there."""
+        sizes = [*hooks.runs.values()]
+        runs = [
+            self.maps[kind](cells, sentences) if kind in self.maps else self.no_hook.expand(len(cells), -1)
+            for kind, cells, sentences in zip(hooks.runs, inner.split(sizes), hooks.sentences.split(sizes), strict=True)
         ]
+        both_sides = gather(torch.cat(runs), hooks.places)
+        return [self.semiring.select(both_sides, side) for side in self.sides]
 
     def sequences(self, phrases: Cells, left: Cells, right: Cells) -> Cells:
         """A span's sequences: each phrase alone, and each sequence on the left followed by a phrase."""
         semiring, layout = self.semiring, self.layout
         if not len(self.lasts):
             return phrases
-        # All pairs are one matrix product, which wins unless few of them are wanted.
-        if layout.short**2 <= 4 * len(self.lasts):
+        if layout.all_pairs:
             longer = semiring.select(semiring.pairs(left, right), self.prefixes * layout.short + self.lasts)
         else:
             longer = semiring.dot(semiring.select(left, self.prefixes), semiring.select(right, self.lasts))
@@ -110,7 +126,7 @@ def head_inside(
 
     # Row 0 pads, and must be zero.
     done = 1 + len(plan.leaves)
-    tag, sentence = batch.ends[:done, 0], plan.spans[:done, 0].long() * (not weights.shared)
+    tag, sentence = batch.ends[:done, 0], plan.spans[:done, 0].long() * (len(rules) > 1)
     real = plan.spans[:done, 2] > 0
     bare = semiring.lift(weights.bare[sentence, tag].where(real, -math.inf)[:, None])
     leaves = semiring.times(weights.only[tag], scored(bare))
@@ -125,11 +141,11 @@ def head_inside(
         headed_right = semiring.total(semiring.times(hooks[FROM_LEFT][right_rows], left[:, :, None]))
         headed = scored(torch.cat([headed_left, headed_right], 1).flatten(1, 2))
         head_tags = batch.ends[torch.cat([left_rows, right_rows], 1)].flatten(1)
-        phrases = semiring.pairs(headed, torch.nn.functional.embedding(head_tags, weights.only))
+        phrases = semiring.pairs(headed, gather(weights.only, head_tags))
         rows = slice(done, done := done + len(phrases))
         if admitted is not None:
             phrases = semiring.times(phrases, admitted[rows])
-        for chart, side in zip(hooks, weights.hooks(sequences[step_hooks.inner], step_hooks).unbind(2), strict=True):
+        for chart, side in zip(hooks, weights.hooks(sequences[step_hooks.inner], step_hooks), strict=True):
             chart.extend(side)
         covering = weights.sequences(phrases, left, right)
         sequences.append(covering)

@@ -15,11 +15,16 @@ class Probabilities(Semiring):
     A total so small that underflow may have touched it is given as -inf, to be redone in `RESCALED`.
     """
 
+    @staticmethod
+    def floor(dtype: torch.dtype) -> float:
+        """The smallest total that is trusted."""
+        return torch.finfo(dtype).tiny ** 0.8
+
     def lift(self, scores: Tensor) -> Cells:
         return scores.exp()
 
     def lower(self, cells: Cells) -> Tensor:
-        lost = cells < torch.finfo(cells.dtype).tiny ** 0.8
+        lost = cells < self.floor(cells.dtype)
         return cells.masked_fill(lost, 1).log().masked_fill(lost, -math.inf)[..., 0]
 
     def times(self, left: Cells, right: Cells) -> Cells:

@@ -1,0 +1,2 @@
+train: carroll_charniak:train
+test: carroll_charniak:test

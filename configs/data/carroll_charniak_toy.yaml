@@ -1,0 +1,1 @@
+train: carroll_charniak_toy

@@ -1,0 +1,17 @@
+# @package _global_
+# Carroll and Charniak (1992), Experiment Two, allowing only the dependencies of the generating grammar.
+defaults:
+  - carroll_charniak_one
+  - _self_
+
+model:
+  allowed:
+    ROOT: [.]
+    .: [verb]
+    verb: [noun, pron, prep]
+    noun: [det, adj, prep, wh]
+    prep: [noun, pron]
+    wh: [verb]
+    pron: []
+    det: []
+    adj: []

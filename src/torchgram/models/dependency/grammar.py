@@ -1,0 +1,213 @@
+"""The grammar itself: a list of whole rules, which training may replace."""
+
+import logging
+import math
+import random
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchgram.chart.batching import cut_batches
+from torchgram.chart.head_layout import HeadPlan, HeadRule, RuleLayout, make_head_plan
+from torchgram.chart.head_rules import head_inside, heads_of_yields
+from torchgram.chart.probabilities import PROBABILITIES
+from torchgram.chart.semirings import MAX, RESCALED, Semiring, group_max
+from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
+from torchgram.errors import TorchgramError
+from torchgram.models.archive import State
+from torchgram.models.base import Model
+from torchgram.models.dependency.conforming import conforming_counts
+from torchgram.models.dependency.rules import pack_rules, read_rules, right_side_length, unpack_rules, write_rules
+from torchgram.models.grammar import Batch, Tables
+from torchgram.models.headed import ROOT, Dependents, Expansion, HeadedGrammar, allowed_yields
+from torchgram.models.pcfg import PCFG
+from torchgram.settings import Positive, checked
+
+log = logging.getLogger(__name__)
+
+#: Every cell of the chart has room for every terminal.
+_TERMINAL_LIMIT = 1000
+#: Peak bytes, for each span and sequence or rule of one head, and for each split and short sequence.
+_SPAN_BYTES, _SPLIT_BYTES = 48, 120
+#: `export` leaves out rules less probable than the first, and `compare` those not above the second.
+_EXPORT_THRESHOLD, _COMPARE_THRESHOLD = 1e-6, 1e-3
+
+
+@dataclass(frozen=True)
+class HeadBatch(Batch):
+    plan: HeadPlan
+
+
+@checked
+class DependencyGrammar(HeadedGrammar):
+    """A rule is a head with all its left and right dependents, in order. A new grammar has none until it is trained."""
+
+    kind = "dependency"
+    decoders = ("viterbi",)
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        max_rhs: Positive = 4,
+        *,
+        allowed: Dependents = None,
+        banned: Dependents = None,
+        rule_limit: Positive = 1_000_000,
+    ) -> None:
+        if len(vocabulary) > _TERMINAL_LIMIT + 1:
+            raise TorchgramError(
+                f"a dependency model takes at most {_TERMINAL_LIMIT} terminals, not {len(vocabulary) - 1}; "
+                "train on tags, set data.vocabulary_size, or use model=dmv"
+            )
+        super().__init__(vocabulary, {"rules": torch.empty(0)}, allowed, banned)
+        self.max_rhs, self.rule_limit = max_rhs, rule_limit
+        self.set_rules({})
+
+    def set_rules(self, weights: Mapping[HeadRule, float]) -> None:
+        """Replace the rules, with probabilities in proportion to these weights."""
+        rules = sorted(rule for rule, weight in weights.items() if weight > 0)
+        self._install(rules, torch.tensor([weights[rule] for rule in rules], dtype=torch.float64).log().to(self.dtype))
+
+    def _install(self, rules: list[HeadRule], scores: Float[Tensor, " rules"]) -> None:
+        #: Sorted, so that the root's rules come first.
+        self.rules = rules
+        self.scores["rules"] = nn.Parameter(scores.to(self.device))
+        self._root_tags = torch.tensor([right[0] for head, _, right in rules if head == ROOT], dtype=torch.long)
+        self._heads = torch.tensor([head - ROOT for head, _, _ in rules], dtype=torch.long)
+        self._layout = RuleLayout(rules[len(self._root_tags) :], len(self.vocabulary))
+
+    @torch.no_grad()
+    def probabilities(self) -> dict[HeadRule, float]:
+        return dict(zip(self.rules, self.log_probabilities()["rules"].cpu().double().exp().tolist(), strict=True))
+
+    def conforming(self, sentences: Sequence[Sentence], rejected: Container[HeadRule] = ()) -> Counter[HeadRule]:
+        """How many tokens can head each rule, in parses by permitted rules that are not `rejected`."""
+        takes = [set(row.nonzero()[0].tolist()) for row in self.permitted]
+
+        def available(rule: HeadRule) -> bool:
+            return takes[rule[0]].issuperset(rule[1] + rule[2]) and rule not in rejected
+
+        return conforming_counts(sentences, self.vocabulary, self.max_rhs, available, self.rule_limit)
+
+    def prime(self, sentences: Sequence[Sentence]) -> None:
+        """A grammar without rules takes all that conform to the sentences, weighted by equation 1."""
+        if not self.rules:
+            self.set_rules(self.conforming(sentences))
+            self.require_rules("no training sentence has a parse within model.max_rhs, model.allowed and model.banned")
+            log.info("%d rules conform to the training sentences", len(self.rules))
+
+    def require_rules(self, cause: str = "it has not been trained") -> None:
+        if not self.rules:
+            raise TorchgramError(f"the dependency grammar has no rules: {cause}")
+
+    def settings(self) -> State:
+        return super().settings() | {"max_rhs": self.max_rhs, "rule_limit": self.rule_limit}
+
+    def state(self) -> State:
+        return super().state() | {"rules": pack_rules(self.rules)}
+
+    @classmethod
+    def from_state(cls, vocabulary: Vocabulary, state: State) -> Self:
+        model = cls(vocabulary, **state["settings"])
+        model._install(unpack_rules(state["rules"]), state["parameters"]["scores.rules"])
+        return model
+
+    @classmethod
+    def starting_from(cls, model: Model) -> Model:
+        if not isinstance(model, PCFG):
+            return super().starting_from(model)
+        try:
+            rules = read_rules(model.written, model.start, model.vocabulary)
+        except TorchgramError as error:
+            raise TorchgramError(f"model.init: {error}") from None
+        grammar = cls(model.vocabulary, max(map(right_side_length, rules)))
+        grammar.set_rules(dict(zip(rules, model.log_probabilities()["rules"].exp().tolist(), strict=True)))
+        return grammar
+
+    def initialize(self, seed: int) -> None:
+        generator = torch.Generator().manual_seed(seed)
+        self.assign({"rules": (1 - torch.rand(len(self.rules), generator=generator)).log()})
+
+    def normalize(self, scores: Tables) -> Tables:
+        rules, size = scores["rules"], len(self.vocabulary) + 1
+        heads = self._heads.to(rules.device)
+        shifted = rules - group_max(rules, heads, size, -math.inf)[heads]
+        return {"rules": shifted - rules.new_zeros(size).index_add(0, heads, shifted.exp())[heads].log()}
+
+    def batches(self, sentences: Sequence[Sentence], bracketed: bool = True, share: bool = True) -> Iterator[HeadBatch]:
+        """`share` computes equal spans once, which suits everything but decoding."""
+        layout = self._layout
+        span = layout.sequences + max((each.shape[1] for each in layout.entries.values()), default=0) // 4
+        split = layout.short + (0 if layout.all_pairs else len(layout.lasts) // 6)
+        lengths = [len(each) for each in sentences]
+        costs = [_SPAN_BYTES * span * n * (n + 1) // 2 + _SPLIT_BYTES * split * n**3 // 6 for n in lengths]
+        for numbers in cut_batches(lengths, costs, int(self.memory * 2**20)):
+            chosen = [sentences[number] for number in numbers]
+            tags = [self.vocabulary.encode(each) for each in chosen]
+            allowed = allowed_yields(chosen) if bracketed else None
+            plan = make_head_plan(tags, self.max_rhs - 1, allowed, share=share, device=self.device)
+            yield HeadBatch(numbers, chosen, bracketed, plan)
+
+    def decoding_batches(self, sentences: Sequence[Sentence]) -> Iterator[HeadBatch]:
+        return self.batches(sentences, bracketed=False, share=False)
+
+    def inside(
+        self, tables: Tables, batch: HeadBatch, semiring: Semiring = RESCALED, span_scores: Tensor | None = None
+    ) -> Float[Tensor, " batch"]:
+        self.require_rules()
+        root_rules, rules = tables["rules"][None].tensor_split([len(self._root_tags)], 1)
+        roots = rules.new_full((1, len(self.vocabulary)), -math.inf)
+        roots = roots.index_copy(1, self._root_tags.to(rules.device), root_rules)
+        return head_inside(semiring, self._layout, rules, roots, batch.plan, span_scores)
+
+    def _measure(
+        self, tables: Tables, batch: Batch, precisions: Sequence[tuple[torch.dtype, Semiring]], counts: Tables | None
+    ) -> Float[Tensor, " batch"]:
+        # A pruned grammar fails on many sentences. They need no second try if no tree can have underflowed.
+        lowest = float(tables["rules"].nan_to_num(neginf=0).min()) if self.rules else 0
+        dtype, semiring = precisions[0]
+        if semiring is PROBABILITIES and lowest * (len(batch.sentences[-1]) + 1) > math.log(PROBABILITIES.floor(dtype)):
+            precisions = precisions[:1]
+        return super()._measure(tables, batch, precisions, counts)
+
+    def best_heads(self, tables: Tables, batch: HeadBatch, decode: str | None) -> list[list[int] | None]:
+        longest = max(map(len, batch.sentences))
+        with torch.enable_grad():
+            probe = tables["rules"].new_zeros(len(batch.sentences), longest + 1, longest + 1, longest)
+            best = self.inside(tables, batch, MAX, probe.requires_grad_())
+            (used,) = torch.autograd.grad(best, probe, torch.ones_like(best))
+        yields = defaultdict(list)
+        for sentence, start, end, word in used.nonzero().tolist():
+            yields[sentence].append((start, end, word))
+        return [heads_of_yields(yields[sentence]) or None for sentence in range(len(batch.sentences))]
+
+    def expansion(self, tables: Tables, generator: random.Random) -> Expansion:
+        self.require_rules()
+        choices: dict[int, dict[HeadRule, float]] = defaultdict(dict)
+        for rule, probability in self.probabilities().items():
+            choices[rule[0]][rule] = probability
+        return lambda head: generator.choices([*choices[head]], [*choices[head].values()])[0][1:]
+
+    def export(self) -> str:
+        self.require_rules()
+        kept = {rule: value for rule, value in self.probabilities().items() if value >= _EXPORT_THRESHOLD}
+        note = f"t^ is the phrase that t heads. Rules below {_EXPORT_THRESHOLD:f} are left out; the rest are rescaled."
+        return write_rules(kept, self.vocabulary.symbols, note)
+
+    def compare(self, grammar: str) -> dict[str, float]:
+        written = PCFG.from_text(grammar)
+        # A terminal that training never saw still makes rules of its own.
+        unseen = [each for each in written.vocabulary.symbols if each != UNKNOWN and not self.vocabulary.number(each)]
+        try:
+            true = set(read_rules(written.written, written.start, Vocabulary((*self.vocabulary.symbols, *unseen))))
+        except TorchgramError:
+            return {}
+        learned = {rule for rule, value in self.probabilities().items() if value > _COMPARE_THRESHOLD}
+        shared = 100 * len(true & learned)
+        return {"rules": len(learned), "rule_precision": shared / len(learned), "rule_recall": shared / len(true)}

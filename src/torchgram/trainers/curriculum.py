@@ -1,0 +1,182 @@
+"""The learner of Carroll and Charniak (1992): propose, train and prune rules, on ever longer sentences."""
+
+import logging
+import math
+import random
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import torch
+
+from torchgram.chart.head_layout import HeadRule
+from torchgram.corpus.sentence import Sentence
+from torchgram.errors import TorchgramError
+from torchgram.models.archive import State
+from torchgram.models.base import Model
+from torchgram.models.dependency import DependencyGrammar
+from torchgram.models.dependency.rules import pack_rules, right_side_length, unpack_rules
+from torchgram.models.headed import ROOT
+from torchgram.settings import Count, NonNegative, Positive, Share, checked
+from torchgram.trainers.base import Record, Step, Task, Trainer
+from torchgram.trainers.shard import Shard
+
+log = logging.getLogger(__name__)
+
+#: After the last length, EM runs to this share of `tolerance`, for up to this many times `iterations`.
+_FINAL_TOLERANCE, _FINAL_ITERATIONS = 0.01, 4
+
+
+@dataclass
+class _Ledger:
+    """What the learner remembers beside the model."""
+
+    #: Equation 1's counts so far, of the rules that survive.
+    counts: dict[HeadRule, float]
+    #: Rules that were deleted, and may never be proposed again.
+    rejected: set[HeadRule] = field(default_factory=set)
+    steps: int = 0
+
+    def state(self) -> State:
+        return {
+            "rules": pack_rules(self.counts),
+            "counts": torch.tensor([*self.counts.values()], dtype=torch.float64),
+            "rejected": pack_rules(sorted(self.rejected)),
+            "steps": self.steps,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        counts = dict(zip(unpack_rules(state["rules"]), state["counts"].tolist(), strict=True))
+        return cls(counts, set(unpack_rules(state["rejected"])), state["steps"])
+
+
+@checked
+@dataclass(kw_only=True)
+class Curriculum(Trainer):
+    """One step for each sentence length, then one that converges and prunes, and one that refits what is left."""
+
+    models = (DependencyGrammar,)
+
+    #: The longest sentences that are learned from.
+    max_length: Positive = 20
+    #: The share of the tokens that propose rules; the rest train them. At 1, every sentence does both.
+    rule_share: Share = 0.1
+    #: At each length EM stops after so many iterations, or when one gains fewer bits per token than `tolerance`.
+    iterations: Positive = 20
+    tolerance: NonNegative = 1e-3
+    #: A rule is safe until the length reaches this many times its own, plus the length where its newest tag appeared.
+    trial: Count = 2
+    #: A rule no more probable than this is deleted: after its trial, and at the end.
+    threshold: Share = 1e-3
+    final_threshold: Share = 1e-3
+
+    def prime(self, model: Model, task: Task) -> None:
+        """The rules come length by length, never from the whole corpus."""
+
+    def check(self, model: Model, task: Task) -> None:
+        super().check(model, task)
+        proposing, training = self._divide(task)
+        if not proposing and not training:
+            raise TorchgramError(f"no training sentence is as short as trainer.max_length={self.max_length}")
+        if not proposing or not training:
+            raise TorchgramError(
+                f"trainer.rule_share={self.rule_share} leaves no sentence to {'train' if proposing else 'propose'} "
+                "rules; at 1, every sentence does both"
+            )
+
+    def _divide(self, task: Task) -> tuple[list[Sentence], list[Sentence]]:
+        """The rule corpus and the training corpus."""
+        sentences = [each for each in task.train if len(each) <= self.max_length]
+        if self.rule_share == 1:
+            return sentences, sentences
+        random.Random(task.seed).shuffle(sentences)
+        wanted, taken = self.rule_share * sum(map(len, sentences)), 0
+        while wanted > 0:
+            wanted, taken = wanted - len(sentences[taken]), taken + 1
+        return sentences[:taken], sentences[taken:]
+
+    def steps(self, model: DependencyGrammar, task: Task) -> Iterator[Step]:
+        proposing, training = self._divide(task)
+        longer = sum(len(each) > self.max_length for each in task.train)
+        log.info(
+            "%d sentences propose rules and %d train them%s",
+            len(proposing),
+            len(training),
+            f"; {longer} longer than trainer.max_length={self.max_length} are not used" if longer else "",
+        )
+        dates = {ROOT: 0}
+        for sentence in sorted(proposing, key=len):
+            dates = dict.fromkeys(model.vocabulary.encode(sentence), len(sentence)) | dates
+        lengths = sorted({len(each) for each in (*proposing, *training) if len(each) >= min(map(len, proposing))})
+        # The rules of a model that has some already count as one sighting of each head.
+        ledger = _Ledger.from_state(task.state) if task.state else _Ledger(model.probabilities())
+        total = len(lengths) + 2
+
+        while ledger.steps < total:
+            if ledger.steps < len(lengths):
+                length = lengths[ledger.steps]
+                added = self._propose(model, ledger, [each for each in proposing if len(each) == length])
+                shorter = [each for each in training if len(each) <= length]
+                values = {"length": length, "added": added, **self._train(model, task, shorter)}
+                tried = [rule for rule in model.rules if length >= self._trial_end(rule, dates)]
+                values["removed"] = self._prune(model, ledger, tried, self.threshold)
+            else:
+                values = {"length": lengths[-1], **self._train(model, task, training, final=True)}
+                if "cross_entropy" not in values:
+                    raise TorchgramError(
+                        "the rules that are left parse no training sentence; raise trainer.rule_share or model.max_rhs, "
+                        "lower the thresholds, or permit more dependents"
+                    )
+                if ledger.steps == len(lengths):
+                    values["removed"] = self._prune(model, ledger, model.rules, self.final_threshold)
+            ledger.steps += 1
+            yield Step(values | {"rules": len(model.rules)}, ledger.steps / total, ledger.state, ledger.steps == total)
+
+    def _trial_end(self, rule: HeadRule, dates: dict[int, int]) -> int:
+        head, left, right = rule
+        return self.trial * right_side_length(rule) + max(dates.get(tag, 0) for tag in (head, *left, *right))
+
+    @staticmethod
+    def _propose(model: DependencyGrammar, ledger: _Ledger, sentences: Sequence[Sentence]) -> int:
+        """Add the sentences' rules, and start every rule afresh from its count. Returns how many are new.
+
+        Trained probabilities are not carried over: beside them a new rule never gains a foothold.
+        """
+        before, counts = len(ledger.counts), Counter(ledger.counts)
+        counts.update(model.conforming(sentences, ledger.rejected))
+        ledger.counts = dict(sorted(counts.items()))
+        model.set_rules(ledger.counts)
+        return len(ledger.counts) - before
+
+    def _train(self, model: DependencyGrammar, task: Task, sentences: list[Sentence], final: bool = False) -> Record:
+        """Run EM, without the sentences that have no parse. The cross-entropy is from before the last update."""
+        values: Record = {"sentences": len(sentences), "unparsed": len(sentences), "iterations": 0}
+        if not model.rules:
+            return values
+        iterations = self.iterations * (_FINAL_ITERATIONS if final else 1)
+        tolerance = self.tolerance * (_FINAL_TOLERANCE if final else 1)
+        shard, previous = Shard(model, sentences, task.team), math.inf
+        for iteration in range(1, iterations + 1):
+            counts, likelihood, unparsed = shard.expected_counts(model)
+            if not likelihood.sentences:
+                break
+            model.reestimate(counts)
+            values |= {"unparsed": len(sentences) - likelihood.sentences, "iterations": iteration}
+            values["cross_entropy"] = likelihood.cross_entropy
+            if abs(previous - likelihood.cross_entropy) < tolerance:
+                break
+            shard, previous = shard.without(model, unparsed) if unparsed else shard, likelihood.cross_entropy
+        return values
+
+    @staticmethod
+    def _prune(model: DependencyGrammar, ledger: _Ledger, eligible: Sequence[HeadRule], threshold: float) -> int:
+        """Delete the improbable among these rules, but never a head's best. Returns how many."""
+        probabilities = model.probabilities()
+        best = {rule[0]: rule for rule in sorted(probabilities, key=probabilities.__getitem__)}
+        doomed = {rule for rule in eligible if probabilities[rule] <= threshold} - {*best.values()}
+        ledger.rejected |= doomed
+        ledger.counts = {rule: count for rule, count in ledger.counts.items() if rule not in doomed}
+        model.set_rules({rule: value for rule, value in probabilities.items() if rule not in doomed})
+        return len(doomed)
