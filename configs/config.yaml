@@ -12,6 +12,7 @@ data:
   train: null
   dev: null
   test: null
+  folder: null
   format: null
   encoding: null
   tag_column: upos
@@ -26,6 +27,7 @@ data:
   vocabulary_size: null
   min_count: 1
   keep_brackets: 1.0
+  tag_noise: 0.0
   seed: 0
 
 model:

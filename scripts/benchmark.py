@@ -32,7 +32,8 @@ def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "torch-struct", "numpy", "scipy", "nltk"))
-    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, {libraries}."
+    processor = model[1] if model else platform.machine()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {libraries}."
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ it needs: touching fresh memory costs more than the arithmetic. Neither is diffe
 """
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -18,7 +19,8 @@ from torchgram.chart.semirings import RESCALED, Cells, Semiring
 from torchgram.chart.storage import Chart, gather, new_handle, scatter
 
 #: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
-_CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
+_CPU_BLOCK, _GPU_BLOCK = 1 << 21, 1 << 25
+_SMALL_STEP = 1 << 17
 
 
 def _blocks(step: Step, floats_per_span: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
@@ -30,17 +32,38 @@ def _blocks(step: Step, floats_per_span: int) -> Iterator[tuple[slice, Tensor, T
         yield block, step.left[:, block], step.right[:, block]
 
 
-def _children(buffer: Tensor, left_rows: Tensor, right_rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Left and right weights with the splits' scales folded into the left, those scales, and the exponent."""
-    left, right = gather(buffer, left_rows), gather(buffer, right_rows)
-    exponent = left[..., -1:] + right[..., -1:]
-    top = exponent.amax(-2, keepdim=True)
-    scale = exponent.sub_(top).exp2_()
-    return left.mul_(scale)[..., :-1], right[..., :-1], scale, top.squeeze(-2)
+class _Block:
+    """The children of some spans, gathered. Where the splits' scales differ, the left children carry that."""
 
+    def __init__(self, buffer: Tensor, left_rows: Tensor, right_rows: Tensor, scale: Tensor | None = None) -> None:
+        self.rows = torch.stack([left_rows, right_rows]).view(-1).long()
+        self.groups, _, self.splits = left_rows.shape
+        self.cells = buffer.index_select(0, self.rows).view(2, -1, self.splits, buffer.shape[-1])
+        left, right = self.cells.unbind()
+        if scale is None:
+            self.exponent = left[..., -1:] + right[..., -1:]
+            if self.splits > 1:
+                top = self.exponent.amax(1, keepdim=True)
+                scale, self.exponent = self.exponent.sub_(top).exp2_(), top
+        if scale is not None:
+            left.mul_(scale)
+        self.scale = scale
+        self.left, self.right = self.cells[..., :-1].unbind()
 
-def _pairs(left: Tensor, right: Tensor) -> Float[Tensor, "groups spans pairs"]:
-    return (left.mT * right if left.shape[-2] == 1 else left.mT @ right).flatten(-2)
+    @cached_property
+    def pairs(self) -> Float[Tensor, "groups spans pairs"]:
+        pairs = self.left.mT * self.right if self.splits == 1 else torch.bmm(self.left.mT, self.right)
+        return pairs.view(self.groups, -1, self.left.shape[-1] ** 2)
+
+    def add_gradient(self, gradient: Tensor, pairs_gradient: Float[Tensor, "groups spans pairs"]) -> None:
+        symbols = self.left.shape[-1]
+        pairs_gradient = pairs_gradient.view(-1, symbols, symbols)
+        update = torch.empty_like(self.cells)
+        update[..., -1] = 0
+        left, right = update[..., :-1].unbind()
+        torch.mul(torch.bmm(self.right, pairs_gradient.mT), 1 if self.scale is None else self.scale, out=left)
+        right.copy_(torch.bmm(self.left, pairs_gradient))
+        gradient.index_add_(0, self.rows, update.view(-1, symbols + 1))
 
 
 class _FusedStep(torch.autograd.Function):
@@ -49,37 +72,36 @@ class _FusedStep(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, handle: Tensor, matrix: Tensor, buffer: Tensor, step: Step) -> tuple[Tensor, Tensor]:
         symbols = buffer.shape[-1] - 1
-        rules = matrix[:, :-1].unflatten(-1, (-1, symbols**2))
-        ctx.floats = symbols * max(symbols, 2 * step.left.shape[-1])
-        parents = buffer.new_empty(*step.left.shape[:2], rules.shape[1] + 1)
-        weights, exponent = parents[..., :-1], parents[..., -1:]
-        for block, left_rows, right_rows in _blocks(step, ctx.floats):
-            left, right, _, exponent[:, block] = _children(buffer, left_rows, right_rows)
-            weights[:, block] = _pairs(left, right) @ rules.mT
-        ctx.factor, exponent[:] = RESCALED.rescaling(weights, exponent + matrix[:, None, -1:])
-        weights.mul_(ctx.factor)
-        ctx.rules, ctx.buffer, ctx.step = rules.detach(), buffer, step
-        return new_handle(buffer), parents
+        rules = matrix.detach()[:, :-1].view(len(matrix), -1, symbols**2)
+        floats = symbols * max(symbols, 2 * step.left.shape[-1])
+        # A small step's time goes on calls and not on arithmetic, so it keeps what it gathered.
+        keep = step.left.shape[:2].numel() * floats <= _SMALL_STEP
+        ctx.blocks, products, exponents = [], [], []
+        for spans, left_rows, right_rows in _blocks(step, floats):
+            block = _Block(buffer, left_rows, right_rows)
+            # With few parents, the matrix product is faster when they are its rows.
+            products.append(torch.bmm(rules, block.pairs.mT).mT if symbols < 32 else torch.bmm(block.pairs, rules.mT))
+            exponents.append(block.exponent.view(len(rules), -1, 1))
+            ctx.blocks.append((spans, block if keep else partial(_Block, buffer, left_rows, right_rows, block.scale)))
+        weights, exponent = (each[0] if len(each) == 1 else torch.cat(each, 1) for each in (products, exponents))
+        ctx.factor, exponent = RESCALED.rescaling(weights, exponent + matrix[:, None, -1:])
+        ctx.rules = rules
+        return new_handle(buffer), torch.cat([weights * ctx.factor, exponent], -1)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor, parents_gradient: Tensor) -> tuple[Tensor | None, ...]:
         outer = parents_gradient[..., :-1] * ctx.factor
-        symbols = gradient.shape[-1] - 1
-        rules_gradient = torch.zeros_like(ctx.rules) if ctx.needs_input_grad[1] else None
-        for block, left_rows, right_rows in _blocks(ctx.step, ctx.floats):
-            left, right, scale, _ = _children(ctx.buffer, left_rows, right_rows)
-            if rules_gradient is not None:
-                rules_gradient.baddbmm_(outer[:, block].mT, _pairs(left, right))
-            pairs_gradient = (outer[:, block] @ ctx.rules).unflatten(-1, (symbols, symbols))
-            update = gradient.new_zeros(*left_rows.shape, symbols + 1)
-            torch.mul(right @ pairs_gradient.mT, scale, out=update[..., :-1])
-            scatter(gradient, left_rows, update)
-            update[..., :-1] = left @ pairs_gradient
-            scatter(gradient, right_rows, update)
-        if rules_gradient is not None:
-            rules_gradient = torch.nn.functional.pad(rules_gradient.flatten(1), (0, 1))
-        return gradient, rules_gradient, None, None
+        matrix_gradient = None
+        if ctx.needs_input_grad[1]:
+            matrix_gradient = outer.new_zeros(len(outer), ctx.rules[0].numel() + 1)
+            rules_gradient = matrix_gradient[:, :-1].view_as(ctx.rules)
+        for spans, kept in ctx.blocks:
+            block, own = kept if isinstance(kept, _Block) else kept(), outer[:, spans]
+            if matrix_gradient is not None:
+                rules_gradient.baddbmm_(own.mT, block.pairs)
+            block.add_gradient(gradient, torch.bmm(own, ctx.rules))
+        return gradient, matrix_gradient, None, None
 
 
 class _RecomputedStep(torch.autograd.Function):

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 
 from torchgram.errors import TorchgramError
 
-_PATH_KEYS = re.compile(r"\+{0,2}(data\.(train|dev|test)|model\.init|out)")
+_PATH_KEYS = re.compile(r"\+{0,2}(data\.(train|dev|test|folder)|model\.init|out)")
 _QUOTED = re.compile(r"""'.*'|".*\"""")
 
 

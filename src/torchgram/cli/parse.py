@@ -12,11 +12,18 @@ def main(arguments: list[str]) -> None:
     parser.add_argument(
         "--format", choices=("penn", "conllu"), help="default: conllu for a dependency model, else penn"
     )
+    parser.add_argument(
+        "--explain", action="store_true", help="print the working of each parse, where the model has any"
+    )
     options = parser.parse_intermixed_args(arguments)
     with using_model(options) as model:
         model.check_decoder(options.decode)
         has_heads = model.structure == "dependency"
         if options.format == "conllu" and not has_heads:
             raise TorchgramError(f"a {model.kind} model finds brackets, not heads, so it cannot print CoNLL-U")
-        for parse in model.parse(read_input(options.files, options), options.decode):
+        sentences = read_input(options.files, options)
+        if options.explain:
+            print("\n\n".join(model.explain(sentence).rstrip("\n") for sentence in sentences))
+            return
+        for parse in model.parse(sentences, options.decode):
             print(write_conllu(parse) if has_heads and options.format != "penn" else f"{parse}\n", end="")

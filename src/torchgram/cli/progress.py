@@ -1,6 +1,7 @@
 """Showing a run as it goes, and its results at the end."""
 
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,19 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from torchgram.cli.console import format_table
+from torchgram.runs.report.page import score_table
 
 _LINE_SECONDS = 2.0
-_COLUMNS = {
-    "sentences": ("sentences", "d"),
-    "non_crossing": ("non-crossing", ".1f"),
-    "precision": ("precision", ".1f"),
-    "recall": ("recall", ".1f"),
-    "f1": ("F1", ".1f"),
-    "sentence_f1": ("sentence F1", ".1f"),
-    "attachment": ("attachment", ".1f"),
-    "cross_entropy": ("bits", ".3f"),
-    "raw_cross_entropy": ("raw bits", ".3f"),
-}
 
 
 def _describe(record: Mapping[str, Any]) -> str:
@@ -62,29 +53,8 @@ def progress_display(bar: bool, prefix: str = "") -> Iterator[Callable[[Mapping[
 
 
 def closing_table(metrics: Mapping[str, Any], out: Path) -> str:
-    rows = {name: metrics[name] for name in ("train", "dev", "test") if metrics[name]}
-    rows |= {
-        f"{name.replace('_', '-')} ({metrics['baselines_split']})": scores
-        for name, scores in metrics["baselines"].items()
-    }
-    truth = metrics.get("generating_grammar", {})
-    if truth:
-        rows["true grammar (train)"] = truth
-    columns = {
-        key: column for key, column in _COLUMNS.items() if any(scores.get(key) is not None for scores in rows.values())
-    }
-    cells = [
-        [
-            name,
-            *("" if scores.get(key) is None else format(scores[key], spec) for key, (_, spec) in columns.items()),
-        ]
-        for name, scores in rows.items()
-    ]
-    notes = [f"Scores in percent, by the {metrics['convention']!r} convention."] if "f1" in columns else []
-    if "cross_entropy" in columns:
-        notes.append("Bits per token: within the brackets, and of the raw text.")
-    if others := [f"{name.replace('_', ' ')} {value:.4g}" for name, value in truth.items() if name not in _COLUMNS]:
-        notes.append(f"Against the true grammar: {', '.join(others)}.")
+    table = score_table(metrics)
     files = ", ".join(sorted(file.name for file in out.iterdir() if not file.name.startswith(".")))
-    table = format_table(["", *(title for title, _ in columns.values())], cells)
-    return f"\n{table}\n\n{' '.join(notes)}\nFiles in {out}: {files}"
+    return (
+        f"\n{format_table(table.columns, table.rows)}\n\n{textwrap.fill(table.note, 100)}\n\nFiles in {out}:\n{files}"
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
@@ -26,6 +27,15 @@ class Bracket(NamedTuple):
 def nest(brackets: Iterable[Bracket]) -> tuple[Bracket, ...]:
     """Brackets in the order they open. Those over the same span keep their order, outermost first."""
     return tuple(sorted(brackets, key=lambda bracket: (bracket.start, -bracket.end)))
+
+
+def random_spans(length: int, generator: random.Random) -> list[Span]:
+    """A binary tree, made by splitting each span at a uniformly chosen point."""
+    spans = [(0, length)] if length > 1 else []
+    for start, end in spans:
+        split = generator.randrange(start + 1, end)
+        spans += [(left, right) for left, right in ((start, split), (split, end)) if right - left > 1]
+    return spans
 
 
 def subtree_brackets(heads: Sequence[int], labels: Sequence[str] | None = None) -> tuple[Bracket, ...]:

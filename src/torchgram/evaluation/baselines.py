@@ -4,16 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from torchgram.corpus.sentence import Bracket, Sentence, Span
-
-
-def random_spans(length: int, generator: random.Random) -> list[Span]:
-    """A binary tree, made by splitting each span at a uniformly chosen point."""
-    spans = [(0, length)] if length > 1 else []
-    for start, end in spans:
-        split = generator.randrange(start + 1, end)
-        spans += [(left, right) for left, right in ((start, split), (split, end)) if right - left > 1]
-    return spans
+from torchgram.corpus.sentence import Bracket, Sentence, Span, random_spans
 
 
 def baseline_parses(sentences: Sequence[Sentence], seed: int = 0, heads: bool = False) -> dict[str, list[Sentence]]:

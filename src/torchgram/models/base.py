@@ -59,6 +59,9 @@ class Model(ABC):
     @abstractmethod
     def from_state(cls, vocabulary: Vocabulary, state: State) -> Self: ...
 
+    def prime(self, sentences: Sequence[Sentence]) -> None:  # noqa: B027 (most models need nothing)
+        """Let a new model take its starting point from the prepared training sentences."""
+
     def check_decoder(self, decode: str | None) -> None:
         if decode is not None and decode not in self.decoders:
             offer = f"it has {' and '.join(self.decoders)}" if self.decoders else "it parses in one way only"
@@ -112,6 +115,10 @@ class Model(ABC):
     def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
         """Random sentences, with their trees."""
         raise TorchgramError(f"a {self.kind} model does not generate sentences, so it cannot be sampled")
+
+    def explain(self, sentence: Sentence) -> str:
+        """The working behind one parse, as text."""
+        raise TorchgramError(f"a {self.kind} model has no working to show for a parse")
 
     def compare(self, grammar: str) -> dict[str, float]:
         """Scores against the grammar, in NLTK's PCFG notation, that generated the training data."""

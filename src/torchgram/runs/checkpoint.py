@@ -1,6 +1,6 @@
 """Checkpoints: a model file that also holds the trainer's state and what the run was."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +12,7 @@ from torchgram.errors import TorchgramError
 from torchgram.models.archive import State, read_archive, write_archive
 from torchgram.models.base import Model, pack, unpack
 from torchgram.runs.config import Config
+from torchgram.runs.folder import flatten
 from torchgram.trainers.base import Record
 
 #: Keys that cannot change what is learned. The data are compared by checksum, so their files may move.
@@ -23,19 +24,12 @@ _FREE = {
         "data.train",
         "data.dev",
         "data.test",
+        "data.folder",
         "data.format",
         "data.encoding",
         "data.length_limit",
     ),
 }
-
-
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping) and value:
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 @dataclass

@@ -24,6 +24,7 @@ class DataConfig:
     train: Sources
     dev: Sources
     test: Sources
+    folder: str | None
     format: Format | None
     encoding: str | None
     tag_column: TagColumn
@@ -38,6 +39,7 @@ class DataConfig:
     vocabulary_size: Positive | None
     min_count: Positive
     keep_brackets: Share
+    tag_noise: Share
     seed: Count
 
 

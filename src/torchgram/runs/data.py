@@ -5,6 +5,7 @@ import logging
 import random
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from torchgram.corpus import datasets
 from torchgram.corpus.punctuation import word_positions
@@ -21,6 +22,9 @@ Splits = dict[str, list[Sentence]]
 
 
 def _read_split(name: str, source: str | list[str], data: DataConfig) -> list[Sentence]:
+    if data.folder:
+        listed = [source] if isinstance(source, str) else source
+        source = [each if is_dataset(each) else str(Path(data.folder, Path(each).expanduser())) for each in listed]
     # A sentence that the length filter will drop does no harm, however long.
     filtered = data.max_length is not None and data.max_length <= data.length_limit
     limit = None if filtered else data.length_limit

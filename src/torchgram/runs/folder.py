@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from torchgram.files import write_atomically
 
 CHECKPOINT = "checkpoint.safetensors"
 HISTORY = "history.jsonl"
-#: Written last, so a run that has it is finished.
+#: A run that has this is finished.
 METRICS = "metrics.json"
 REPORT = "report.html"
 _RESULTS = (
@@ -24,6 +24,14 @@ _RESULTS = (
     "test.conllu",
     "report.csv",
 )
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _finite(value: Any) -> Any:
@@ -60,11 +68,14 @@ def begin(folder: Path, hydra_files: Mapping[str, str], history: Sequence[Mappin
 def read_metrics(folder: Path) -> dict[str, Any] | None:
     """None for a run that has not finished."""
     try:
-        return json.loads((folder / METRICS).read_text(encoding="utf-8"))
+        metrics = json.loads((folder / METRICS).read_text(encoding="utf-8"))
     except FileNotFoundError:
         return None
     except ValueError as error:
         raise TorchgramError(f"{folder / METRICS}: the file is damaged ({error})") from None
+    if not isinstance(metrics, dict) or "torchgram" not in metrics.get("versions", ()):
+        raise TorchgramError(f"{folder / METRICS}: this was not written by a torchgram run")
+    return metrics
 
 
 def append_history(folder: Path, record: Mapping[str, Any]) -> None:

@@ -4,14 +4,17 @@ import logging
 import platform
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 import torch
 
 import torchgram
+from torchgram.corpus.punctuation import word_positions
 from torchgram.corpus.sentence import Sentence
 from torchgram.evaluation.baselines import baseline_parses
-from torchgram.evaluation.scores import evaluate, has_tree
+from torchgram.evaluation.scores import evaluate, has_tree, sentence_counts, summarize
 from torchgram.models.base import Model
 from torchgram.models.grammar import Grammar
 from torchgram.models.pcfg import PCFG
@@ -21,6 +24,8 @@ from torchgram.runs.data import Splits, generating_grammar
 log = logging.getLogger(__name__)
 
 Metrics = dict[str, Any]
+_BY_LENGTH = ("sentences", "non_crossing", "f1", "attachment")
+_EXAMPLES = 4
 
 
 @contextmanager
@@ -54,6 +59,52 @@ def _cross_entropies(model: Model, sentences: Sequence[Sentence]) -> Metrics:
     }
 
 
+def _against_baselines(model: Model, gold: Sequence[Sentence], parses: Sequence[Sentence], config: Config) -> Metrics:
+    """The baselines' scores, and theirs and the model's in bands of sentence length.
+
+    Baselines are built over the tokens that are scored, so that punctuation does not handicap them.
+    """
+    drop = config.convention == "unsupervised" or model.vocabulary.punctuation == "drop"
+    pairs = [
+        (truth.keeping(kept), parse.keeping(kept))
+        for truth, parse in zip(gold, parses, strict=False)
+        if (kept := word_positions(truth) if drop else range(len(truth)))
+    ]
+    gold, parses = zip(*pairs, strict=True) if pairs else ((), ())
+    baselines = baseline_parses(gold, config.seed, heads=model.structure == "dependency")
+    rows = {
+        name: sentence_counts(gold, trees, config.convention) for name, trees in {"model": parses, **baselines}.items()
+    }
+    lengths = sorted(map(len, gold))
+    # Up to ten bands, with about as many sentences in each.
+    edges = sorted({0, *(lengths[(len(lengths) * part - 1) // 10] for part in range(1, 11) if lengths)})
+    bands = []
+    for low, high in pairwise(edges):
+        members = [number for number, each in enumerate(gold) if low < len(each) <= high]
+        scores = {name: summarize(own[number] for number in members) for name, own in rows.items()}
+        kept_scores = {name: {key: own[key] for key in _BY_LENGTH if key in own} for name, own in scores.items()}
+        bands.append({"length": fmean(len(gold[number]) for number in members), **kept_scores})
+    return {"baselines": {name: summarize(rows[name]) for name in baselines}, "by_length": bands}
+
+
+def _examples(model: Model, sentences: Sequence[Sentence], parses: Sequence[Sentence] | None) -> list[Metrics]:
+    """A few parses that are small enough to draw."""
+    candidates = range(len(parses or sentences))
+    numbers = [at for at in candidates if 5 <= len(sentences[at]) <= 12] or [
+        at for at in candidates if len(sentences[at]) <= 30
+    ]
+    numbers = numbers[:: max(1, len(numbers) // _EXAMPLES)][:_EXAMPLES]
+    chosen = [sentences[at] for at in numbers]
+
+    def plain(sentence: Sentence) -> Metrics:
+        return {key: getattr(sentence, key) for key in ("words", "tags", "brackets", "heads")}
+
+    return [
+        {"parse": plain(parse), "gold": plain(gold) if has_tree(gold) else None}
+        for gold, parse in zip(chosen, [parses[at] for at in numbers] if parses else model.parse(chosen), strict=True)
+    ]
+
+
 def _objective(scores: Metrics) -> float | None:
     """Lower is better."""
     return scores.get("cross_entropy", 100 - scores["f1"] if "f1" in scores else None)
@@ -79,13 +130,9 @@ def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple
                 metrics["baselines_split"] = name
         metrics[name]["unknown_tokens"] = model.vocabulary.unknown_tokens(seen[name]).total()
     if name := metrics.get("baselines_split", ""):
-        gold = [
-            each
-            for each in model.vocabulary.prepare(splits[name][: len(parses[name])])
-            if has_tree(each) or len(each) == 1
-        ]
-        baselines = baseline_parses(gold, config.seed, heads=model.structure == "dependency")
-        metrics["baselines"] = {baseline: evaluate(gold, trees, **options) for baseline, trees in baselines.items()}
+        metrics |= _against_baselines(model, splits[name], parses[name], config)
+    shown = name or next(iter(parses), "train")
+    metrics["examples"] = _examples(model, splits[shown], parses.get(shown))
     if grammar := generating_grammar(config.data):
         true = PCFG.from_text(grammar).likelihood(seen["train"], bracketed=False)
         metrics["generating_grammar"] = {"raw_cross_entropy": true.cross_entropy, **model.compare(grammar)}

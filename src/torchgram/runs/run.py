@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 
 from torchgram.corpus.formats.columns import write_conllu
+from torchgram.corpus.noise import add_tag_noise
+from torchgram.errors import TorchgramError
 from torchgram.files import write_atomically
 from torchgram.models.base import Model
 from torchgram.models.grammar import Grammar
@@ -28,6 +30,7 @@ from torchgram.runs.data import (
 from torchgram.runs.devices import choose_device, explaining_memory, join_team
 from torchgram.runs.interruption import Interrupted, deferred_signals
 from torchgram.runs.metrics import Metrics, measure
+from torchgram.runs.report.single import write_report
 from torchgram.runs.tensorboard import tensorboard_log
 from torchgram.trainers.base import Record, Task, Trainer
 from torchgram.trainers.team import Team
@@ -59,11 +62,14 @@ def _configure(model: Model, config: Config, device: torch.device) -> None:
 
 def _as_seen(model: Model, splits: Splits, config: Config) -> Splits:
     """Development brackets are thinned like those of training, so that an unsupervised run sees none."""
+    if config.data.tag_noise and model.vocabulary.tokens == "words":
+        raise TorchgramError("data.tag_noise changes tags, but this model reads words")
     seen = {name: model.vocabulary.prepare(sentences) for name, sentences in splits.items()}
     for name, sentences in seen.items():
         model.vocabulary.unknown_tokens(sentences)
         if name != "test":
-            seen[name] = thin_brackets(sentences, config.data.keep_brackets, config.seed)
+            noisy = add_tag_noise(sentences, config.data.tag_noise, config.seed)
+            seen[name] = thin_brackets(noisy, config.data.keep_brackets, config.seed)
     return seen
 
 
@@ -104,6 +110,7 @@ def _write_results(run: Checkpoint, task: Task, splits: Splits, seen: Splits, co
     elif "test" in parses:
         write_atomically(out / "test.mrg", "".join(f"{parse}\n" for parse in parses["test"]))
     write_atomically(out / folder.METRICS, folder.as_json(metrics, indent=2))
+    write_report(out, metrics)
     return metrics
 
 

@@ -86,9 +86,14 @@ class Trainer(ABC):
                 f"{type(self).__name__} cannot be distributed; run it as one process, without torchrun"
             )
 
+    def prime(self, model: Model, task: Task) -> None:
+        model.prime(task.train)
+
     def records(self, model: Model, task: Task, done: int = 0) -> Iterator[tuple[Step, Record]]:
         """Each step with its line of history. The time that the caller spends between steps is not counted."""
         started = time.perf_counter()
+        if task.state is None:
+            self.prime(model, task)
         for number, step in enumerate(self.steps(model, task), done + 1):
             yield step, {"step": number, "seconds": time.perf_counter() - started, **step.values}
             started = time.perf_counter()

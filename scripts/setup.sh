@@ -1,0 +1,18 @@
+# Sourced by the other scripts: makes .venv, installs torchgram with the extras in $1, and puts it on PATH.
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+if [ ! -x .venv/bin/pip ]; then
+  for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11 ""; do
+    [ -n "$python" ] || { echo "torchgram needs Python 3.11 to 3.13; set PYTHON to one" >&2; exit 2; }
+    "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null && break
+  done
+  "$python" -m venv .venv
+fi
+
+stamp=".venv/installed-${1:-base}"
+if [ ! -e "$stamp" ] || [ pyproject.toml -nt "$stamp" ] || [ constraints.txt -nt "$stamp" ]; then
+  echo "Installing torchgram into .venv; the first time takes a few minutes." >&2
+  .venv/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".${1:+[$1]}"
+  touch "$stamp"
+fi
+export PATH="$PWD/.venv/bin:$PATH"

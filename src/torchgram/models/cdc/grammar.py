@@ -1,0 +1,137 @@
+"""A stochastic grammar of phrases, which describes a sentence as a row of phrases and left-over tags."""
+
+import random
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Int
+
+from torchgram.corpus.sentence import Bracket, Sentence
+from torchgram.corpus.vocabulary import Vocabulary
+from torchgram.models.archive import State
+from torchgram.models.base import Model
+from torchgram.models.cdc.partial_parse import PartialParser
+from torchgram.models.cdc.rules import BOUNDARY, CountedRules, Production
+from torchgram.models.notation import Rule, Terminal, write_grammar
+from torchgram.models.pcfg import PCFG
+from torchgram.models.sampling import sample_trees
+from torchgram.settings import checked
+
+ROOT, PIECE = "ROOT", "PIECE"
+
+
+@checked
+class ClusterGrammar(Model):
+    """Its tags are the vocabulary's terminals, or else classes of them."""
+
+    kind = "cdc"
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        super().__init__(vocabulary)
+        self.reset(np.arange(len(vocabulary)) + 1, np.zeros(len(vocabulary), np.int64))
+
+    def reset(self, classes: Int[np.ndarray, " terminals"], frequencies: Int[np.ndarray, " terminals"]) -> None:
+        """Forget all rules, and give each terminal its tag, counting from 1, and its frequency."""
+        self.classes, self.frequencies = classes, frequencies
+        self.rules = CountedRules((), np.zeros(0, np.int64), np.zeros(self.first_nonterminal, np.int64))
+
+    @property
+    def first_nonterminal(self) -> int:
+        return int(self.classes.max()) + 1
+
+    @property
+    def has_word_classes(self) -> bool:
+        return self.first_nonterminal <= len(self.vocabulary)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the symbols, by number."""
+        first = self.first_nonterminal
+        tags = [f"C{number}" for number in range(1, first)] if self.has_word_classes else self.vocabulary.symbols
+        return ["", *tags, *(f"NT{number + 1}" for number in range(len(self.rules.pieces) - first))]
+
+    def encode(self, sentences: Iterable[Sentence]) -> Int[np.ndarray, " positions"]:
+        """The tags of prepared sentences as one text, with `BOUNDARY` around each sentence."""
+        ended = (chain(self.vocabulary.encode(each), [-1]) for each in sentences)
+        terminals = np.fromiter(chain([-1], chain.from_iterable(ended)), np.int32)
+        return np.append(self.classes, BOUNDARY).astype(np.int32)[terminals]
+
+    def parse_prepared(self, sentences: Sequence[Sentence], decode: str | None) -> list[Sentence | None]:
+        text, names = self.encode(sentences), self.names
+        firsts = np.flatnonzero(text == BOUNDARY) + 1
+        labels = [names[each.parent] for each in self.rules.productions]
+        brackets = [[Bracket(0, len(each), ROOT)] for each in sentences]
+        for _, _, (start, end, rule) in PartialParser(self.rules).parse(text):
+            owner = firsts.searchsorted(start, "right") - 1
+            for number, left, right, used in np.stack([owner, start - firsts[owner], end - firsts[owner], rule], 1).tolist():
+                brackets[number].append(Bracket(left, right, labels[used]))
+
+        def tags(sentence: Sentence, first: int) -> tuple[str, ...] | None:
+            if self.has_word_classes:
+                return tuple(names[tag] for tag in text[first : first + len(sentence)])
+            return sentence.words if self.vocabulary.tokens == "tags" else None
+
+        return [
+            replace(each, tags=each.tags or tags(each, first), brackets=tuple(own))
+            for each, first, own in zip(sentences, firsts[:-1], brackets, strict=True)
+        ]
+
+    def _written_rules(self) -> list[Rule]:
+        """The whole model as an ordinary stochastic context-free grammar."""
+        names, first = self.names, self.first_nonterminal
+        symbols = [name if self.has_word_classes or at >= first else Terminal(name) for at, name in enumerate(names)]
+        last, *pieces = self.rules.piece_probabilities.tolist()
+        rules = [Rule(ROOT, (PIECE, ROOT), 1 - last), Rule(ROOT, (PIECE,), last)]
+        rules += [Rule(PIECE, (symbol,), share) for symbol, share in zip(symbols[1:], pieces, strict=True)]
+        rules += [
+            Rule(names[parent], tuple(symbols[child] for child in children), share)
+            for (parent, children), share in zip(self.rules.productions, self.rules.rule_probabilities.tolist(), strict=True)
+        ]
+        if self.has_word_classes:
+            shares = (self.frequencies + 1) / np.bincount(self.classes, self.frequencies + 1)[self.classes]
+            rules += [
+                Rule(names[self.classes[word]], (Terminal(self.vocabulary.symbols[word]),), float(shares[word]))
+                for word in self.classes.argsort(kind="stable")
+            ]
+        return rules
+
+    def export(self) -> str:
+        note = f"A sentence is a row of pieces. In parses, they stand directly under one {ROOT}."
+        return write_grammar(self._written_rules(), ROOT, note)
+
+    def score(self, sentences: Iterable[Sentence]) -> list[float]:
+        return PCFG(self.vocabulary, self._written_rules(), ROOT).score(sentences)
+
+    def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
+        by_parent = defaultdict(list)
+        for rule in self._written_rules():
+            by_parent[rule.parent].append(rule)
+
+        def as_parse(tree: Sentence) -> Sentence:
+            phrases = (each for each in tree.brackets if each.label not in (ROOT, PIECE))
+            tags = tree.tags if self.has_word_classes else tree.words
+            return Sentence(tree.words, tags, (Bracket(0, len(tree), ROOT), *phrases))
+
+        return [as_parse(tree) for tree in sample_trees(ROOT, by_parent.__getitem__, count, random.Random(seed))]
+
+    def state(self) -> State:
+        return {
+            "classes": torch.from_numpy(self.classes),
+            "frequencies": torch.from_numpy(self.frequencies),
+            "rules": [[parent, list(children)] for parent, children in self.rules.productions],
+            "uses": torch.from_numpy(self.rules.uses),
+            "pieces": torch.from_numpy(self.rules.pieces),
+        }
+
+    @classmethod
+    def from_state(cls, vocabulary: Vocabulary, state: State) -> Self:
+        model = cls(vocabulary)
+        model.reset(state["classes"].numpy(), state["frequencies"].numpy())
+        productions = tuple(Production(parent, tuple(children)) for parent, children in state["rules"])
+        model.rules = CountedRules(productions, state["uses"].numpy(), state["pieces"].numpy())
+        return model

@@ -1,0 +1,1 @@
+"""Self-contained HTML reports, made from what is in a folder. Nothing here needs torch."""

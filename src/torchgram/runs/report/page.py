@@ -1,0 +1,71 @@
+"""What the run's page and the sweep's share."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchgram.errors import TorchgramError
+from torchgram.runs.folder import HISTORY
+
+#: The headline figures, with their titles and formats.
+HEADLINES = {
+    "sentences": ("sentences", "d"),
+    "non_crossing": ("non-crossing", ".1f"),
+    "precision": ("precision", ".1f"),
+    "recall": ("recall", ".1f"),
+    "f1": ("F1", ".1f"),
+    "sentence_f1": ("sentence F1", ".1f"),
+    "attachment": ("attachment", ".1f"),
+    "cross_entropy": ("bits", ".3f"),
+    "raw_cross_entropy": ("raw bits", ".3f"),
+}
+BITS_NOTE = "Bits are cross-entropy per token within the brackets; raw bits ignore them."
+
+
+class Table(NamedTuple):
+    columns: list[str]
+    rows: list[list[str]]
+    note: str
+
+
+def score_table(metrics: Mapping[str, Any]) -> Table:
+    """A run's scores beside the baselines."""
+    rows = {name: metrics[name] for name in ("train", "dev", "test") if metrics[name]}
+    for name, scores in metrics["baselines"].items():
+        rows[f"{name.replace('_', '-')} ({metrics['baselines_split']})"] = scores
+    if truth := metrics.get("generating_grammar", {}):
+        rows["true grammar (train)"] = truth
+    shown = {key: column for key, column in HEADLINES.items() if any(row.get(key) is not None for row in rows.values())}
+    cells = [
+        [name, *("" if row.get(key) is None else format(row[key], spec) for key, (_, spec) in shown.items())]
+        for name, row in rows.items()
+    ]
+    notes = [f"Scores are in percent, by the {metrics['convention']!r} convention."] if "f1" in shown else []
+    if "cross_entropy" in shown:
+        notes.append(BITS_NOTE)
+    if others := [f"{name.replace('_', ' ')} {value:.4g}" for name, value in truth.items() if name not in HEADLINES]:
+        notes.append(f"Against the true grammar: {', '.join(others)}.")
+    for name in ("train", "dev", "test"):
+        if flat := metrics[name].get("unparsed"):
+            notes.append(f"Flat trees stand in for {flat} unparsed {name} sentence{'s' * (flat > 1)}.")
+        if impossible := metrics[name].get("impossible"):
+            notes.append(f"The {name} bits leave out {impossible} sentence{'s' * (impossible > 1)} of probability 0.")
+    return Table(["", *(title for title, _ in shown.values())], cells, " ".join(notes))
+
+
+def read_history(folder: Path) -> list[dict[str, Any]]:
+    try:
+        return [json.loads(line) for line in (folder / HISTORY).read_text(encoding="utf-8").split("\n") if line]
+    except ValueError as error:
+        raise TorchgramError(f"{folder / HISTORY}: the file is damaged ({error})") from None
+
+
+def render(template: str, **context: Any) -> str:
+    import jinja2
+
+    from torchgram.runs.report.charts import draw
+
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.get_template(template).render(draw=draw, **context)

@@ -1,0 +1,76 @@
+"""Trees and dependency arcs as SVG, with a parse's errors marked against the gold sentence."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
+
+from markupsafe import Markup
+
+from torchgram.corpus.sentence import Sentence
+from torchgram.evaluation.scores import crosses
+
+WRONG, EXTRA, PLAIN = "#D55E00", "#2b8cc4", "#333333"
+
+
+def _phrases(
+    tree: Any, path: tuple[int, ...] = (), start: int = 0
+) -> Iterator[tuple[tuple[int, ...], tuple[int, int]]]:
+    yield path, (start, start + len(tree.leaves()))
+    for number, child in enumerate(tree):
+        if not isinstance(child, str):
+            yield from _phrases(child, (*path, number), start)
+            start += len(child.leaves())
+
+
+def draw_tree(sentence: Sentence, gold: Sentence | None = None) -> Markup:
+    """Phrases that cross a gold one are shaded `WRONG`, and those that gold merely lacks `EXTRA`."""
+    import svgling
+
+    tree = sentence.to_nltk()
+    layout = svgling.draw_tree(
+        tree, font_size=12, distance_to_daughter=1.1, leaf_nodes_align=False, average_glyph_width=1.6
+    )
+    for path, span in _phrases(tree) if gold else ():
+        if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold)):
+            colour = WRONG if crosses(span, gold.spans) else EXTRA
+            layout.set_node_style(path, text_color=colour)
+            if colour == WRONG:
+                layout.underline_constituent(path, stroke=colour, stroke_width=2)
+            layout.set_edge_style(path, svgling.core.EdgeStyle(stroke=colour, stroke_width=2.5))
+    return Markup(layout.get_svg().tostring())
+
+
+def draw_arcs(sentence: Sentence, gold: Sentence | None = None) -> Markup:
+    """An arrow from each head to its dependent, `WRONG` where gold has another head."""
+    heads, tags = sentence.heads or (), sentence.tags or [""] * len(sentence)
+    widths = [16 + 7.5 * max(len(word), len(tag)) for word, tag in zip(sentence.words, tags, strict=True)]
+    centres = [end - width / 2 for end, width in zip(accumulate(widths), widths, strict=True)]
+    levels: dict[tuple[int, int], int] = {}
+    arcs = [(min(at, head - 1), max(at, head - 1)) for at, head in enumerate(heads) if head]
+    for left, right in sorted(arcs, key=lambda arc: arc[1] - arc[0]):
+        levels[left, right] = 1 + max(
+            (level for (a, b), level in levels.items() if left <= a and b <= right), default=0
+        )
+    base, parts = 16 * max(levels.values(), default=0) + 22, []
+    for at, (head, x) in enumerate(zip(heads, centres, strict=True)):
+        colour = WRONG if gold and gold.heads and gold.heads[at] != head else PLAIN
+        if head:
+            origin, top = (
+                centres[head - 1] + (6 if at >= head else -6),
+                base - 8 - 21 * levels[min(at, head - 1), max(at, head - 1)],
+            )
+            path = f"M{origin} {base}C{origin} {top} {x} {top} {x} {base - 5}"
+        else:
+            path = f"M{x} 2V{base - 5}"
+        parts.append(
+            Markup(
+                '<path d="{0}" fill="none" stroke="{1}" stroke-width="1.4"/><path d="M{2} {3}l-3.5 -7h7z" fill="{1}"/>'
+            ).format(path, colour, x, base)
+        )
+        parts.append(
+            Markup('<text x="{0}" y="{1}">{2}</text><text x="{0}" y="{3}" fill="#777">{4}</text>').format(
+                x, base + 15, sentence.words[at], base + 30, tags[at]
+            )
+        )
+    frame = Markup('<svg width="{}" height="{}" font-size="12" text-anchor="middle">{}</svg>')
+    return frame.format(sum(widths), base + 38, Markup("").join(parts))

@@ -1,0 +1,158 @@
+"""The report of a sweep: the mean and spread over seeds, for each setting."""
+
+import csv
+import io
+import logging
+import re
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from omegaconf import OmegaConf
+
+from torchgram.errors import TorchgramError
+from torchgram.files import write_atomically
+from torchgram.runs.folder import METRICS, REPORT, read_metrics
+from torchgram.runs.report.charts import Chart, curves
+from torchgram.runs.report.page import BITS_NOTE, HEADLINES, Table, read_history, render
+
+log = logging.getLogger(__name__)
+
+_REPLICATES = ("seed", "data.seed", "model.seed", "out", "resume")
+_FIGURES = {**{key: each for key, each in HEADLINES.items() if key != "sentences"}, "seconds": ("seconds", ".1f")}
+_CURVES = {
+    "cross_entropy": ("Cross-entropy within the brackets", "bits per token"),
+    "raw_cross_entropy": ("Cross-entropy of the raw text", "bits per token"),
+    "dev_cross_entropy": ("Development cross-entropy", "bits per token"),
+    "test_non_crossing": ("Non-crossing accuracy on the test set", "percent"),
+    "test_f1": ("F1 on the test set", "percent"),
+}
+
+
+class _Run(NamedTuple):
+    folder: Path
+    overrides: dict[str, str]
+    metrics: dict[str, Any]
+
+    @property
+    def split(self) -> str:
+        return next(name for name in ("test", "dev", "train") if self.metrics[name])
+
+
+class _Group(NamedTuple):
+    labels: list[str]
+    split: str
+    #: Each run's figures.
+    figures: list[dict[str, Any]]
+
+    def values(self, key: str) -> list[float]:
+        return [each[key] for each in self.figures if each.get(key) is not None]
+
+
+def _find_runs(folder: Path) -> tuple[list[_Run], list[str]]:
+    """The finished runs, and the names of the job folders that have none."""
+    runs = []
+    for path in sorted(folder.rglob(METRICS), key=lambda path: [part.zfill(9) for part in path.parts]):
+        metrics, stored = read_metrics(path.parent), path.parent / ".hydra" / "overrides.yaml"
+        if metrics and stored.exists():
+            pairs = (str(each).partition("=") for each in OmegaConf.to_object(OmegaConf.load(stored)) or ())
+            runs.append(_Run(path.parent, {key.lstrip("+"): value.strip("'") for key, _, value in pairs}, metrics))
+    if not runs:
+        raise TorchgramError(f"{folder}: there is no finished run in this folder")
+    jobs = {path for path in folder.iterdir() if path.name.isdecimal()} | {
+        path.parent for path in folder.rglob(".hydra")
+    }
+    return runs, sorted(str(job.relative_to(folder)) for job in jobs if not any(job.rglob(METRICS)))
+
+
+def _baselines(runs: Sequence[_Run], width: int) -> list[_Group]:
+    """Only where every run was scored on the same sentences in the same way."""
+    ways = {
+        (run.split, *(run.metrics[key] for key in ("convention", "punctuation")), run.metrics["checksums"][run.split])
+        for run in runs
+    }
+    names = dict.fromkeys(name for run in runs for name in run.metrics["baselines"]) if len(ways) == 1 else {}
+    return [
+        _Group(
+            [name.replace("_", "-"), *[""] * (width - 1)],
+            runs[0].split,
+            [each[name] for each in by_seed.values() if name in each],
+        )
+        for by_seed in [{run.metrics["config"]["seed"]: run.metrics["baselines"] for run in runs}]
+        for name in names
+    ]
+
+
+def _as_text(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-?[\d.]+", cell) else cell
+
+
+def _csv(keys: Sequence[str], groups: Sequence[_Group], shown: Sequence[str]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(
+        [*map(_as_text, keys), "split", "runs", *(f"{key}_{part}" for key in shown for part in ("mean", "std"))]
+    )
+    for group in groups:
+        cells: list[object] = [*map(_as_text, group.labels), group.split, len(group.figures)]
+        for values in map(group.values, shown):
+            cells += [statistics.mean(values) if values else "", statistics.stdev(values) if len(values) > 1 else ""]
+        writer.writerow(cells)
+    return text.getvalue()
+
+
+def _spread(values: Sequence[float], spec: str) -> str:
+    deviation = f" ± {statistics.stdev(values):{spec}}" if len(values) > 1 and len(set(values)) > 1 else ""
+    return f"{statistics.mean(values):{spec}}{deviation}" if values else ""
+
+
+def write_sweep_report(folder: Path) -> tuple[Table, int]:
+    """Write report.html and report.csv. Returns the table, and how many of its columns are labels."""
+    runs, unfinished = _find_runs(folder)
+    keys = [key for key in dict.fromkeys(key for run in runs for key in run.overrides) if key not in _REPLICATES]
+    varied = [key for key in keys if len({run.overrides.get(key) for run in runs}) > 1]
+    settings: dict[tuple[str, ...], list[_Run]] = {}
+    for run in runs:
+        settings.setdefault(tuple(run.overrides.get(key, "default") for key in varied) or ("all runs",), []).append(run)
+    groups = [
+        _Group(list(labels), own[0].split, [run.metrics[run.split] | run.metrics["training"] for run in own])
+        for labels, own in settings.items()
+    ]
+    headings = varied or ["setting"]
+    groups += _baselines(runs, len(headings))
+    shown = [key for key in _FIGURES if any(group.values(key) for group in groups)]
+    note = "Mean ± standard deviation over seeds, where they differ. " + BITS_NOTE * ("cross_entropy" in shown)
+    if unfinished:
+        note += f" Failed or unfinished, and not counted: {', '.join(unfinished)}."
+        log.warning("failed or unfinished, and not counted: %s", ", ".join(unfinished))
+    rows = [
+        [
+            *group.labels,
+            group.split,
+            str(len(group.figures)),
+            *(_spread(group.values(key), _FIGURES[key][1]) for key in shown),
+        ]
+        for group in groups
+    ]
+    table = Table([*headings, "split", "runs", *(_FIGURES[key][0] for key in shown)], rows, note)
+
+    histories = {
+        " ".join(f"{key}={value}" for key, value in zip(varied, labels, strict=False)) or "all runs": [
+            read_history(run.folder) for run in own
+        ]
+        for labels, own in settings.items()
+    }
+    charts = []
+    for key, (title, unit) in _CURVES.items():
+        lines = {name: [line for history in own for line in curves(history, key)] for name, own in histories.items()}
+        if series := {name: own for name, own in lines.items() if own}:
+            charts.append(Chart(title, "step", unit, series))
+    shared = " ".join(f"{key}={runs[0].overrides[key]}" for key in keys if key not in varied)
+    context = {"table": table, "labels": len(headings) + 1, "charts": charts, "shared": shared, "runs": len(runs)}
+    write_atomically(
+        folder / REPORT, render("sweep.html", title=f"Sweep over {', '.join(varied) or 'seeds'}", **context)
+    )
+    write_atomically(folder / "report.csv", _csv(headings, groups, shown))
+    return table, len(headings) + 1

@@ -1,0 +1,56 @@
+"""k-means over distributions, under the L1 distance."""
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+from torch import Tensor
+
+_ROUNDS = 20
+#: The numbers in one temporary tensor: on the CPU, few enough to stay in the cache.
+_CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**25
+
+
+class Distributions:
+    """The rows of a sparse table of counts, each scaled to sum to 1. No row may be empty."""
+
+    def __init__(self, counts: csr_array, device: str = "cpu") -> None:
+        self.size = counts.shape[0]
+        rows = np.repeat(np.arange(self.size), np.diff(counts.indptr))
+        seen, columns = np.unique(counts.indices, return_inverse=True)
+        self.totals, self.cells = counts.sum(1), len(seen)
+        self.rows, self.columns = torch.from_numpy(rows).to(device), torch.from_numpy(columns).to(device)
+        self.counts = torch.from_numpy(counts.data).float().to(device)
+        self.shares = torch.from_numpy(counts.data / self.totals[rows]).float().to(device)
+
+    def centroids(self, labels: Int[Tensor, " rows"], clusters: int) -> Float[Tensor, "cells clusters"]:
+        """The pooled counts of each cluster, as a distribution. A row labelled `clusters` is in none."""
+        sums = self.counts.new_zeros(self.cells * (clusters + 1))
+        sums.index_add_(0, self.columns * (clusters + 1) + labels[self.rows], self.counts)
+        sums = sums.view(self.cells, -1)[:, :-1]
+        return sums / sums.sum(0).clamp_min(1)
+
+    def distances(self, centroids: Float[Tensor, "cells clusters"]) -> Float[Tensor, "rows clusters"]:
+        """Between distributions, |p - q| sums to 2 - 2 min(p, q), to which only a row's own cells contribute."""
+        centroids = centroids.contiguous()
+        overlap = centroids.new_zeros(self.size, centroids.shape[1])
+        block = max(1, (_CPU_BLOCK if centroids.is_cpu else _DEVICE_BLOCK) // centroids.shape[1])
+        for rows, columns, shares in zip(*(each.split(block) for each in (self.rows, self.columns, self.shares)), strict=True):
+            overlap.index_add_(0, rows, centroids.index_select(0, columns).clamp_max_(shares[:, None]))
+        return 2 - 2 * overlap
+
+    def k_means(self, seeds: Int[np.ndarray, " clusters"]) -> Int[np.ndarray, " rows"]:
+        """Each row's cluster, starting from one row a cluster. The clusters that stay in use are numbered from 0."""
+        labels = torch.full((self.size,), len(seeds))
+        labels[seeds] = torch.arange(len(seeds))
+        labels = labels.to(self.rows.device)
+        distances = self.distances(self.centroids(labels, len(seeds)))
+        for _ in range(_ROUNDS):
+            previous, labels = labels, distances.argmin(1)
+            moved = labels != previous
+            changed = torch.cat([labels[moved], previous[moved]]).unique()
+            changed = changed[changed < len(seeds)]
+            if not len(changed):
+                break
+            distances[:, changed] = self.distances(self.centroids(labels, len(seeds))[:, changed])
+        return labels.unique(return_inverse=True)[1].cpu().numpy()
