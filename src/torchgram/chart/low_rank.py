@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from torchgram.chart.factored import FactoredRules, Scorer, combine_step
 from torchgram.chart.plan import Plan, Step
 from torchgram.chart.rules import Children, Rules
-from torchgram.chart.semirings import Cells, Semiring
-from torchgram.chart.storage import Chart
+from torchgram.chart.semirings import RESCALED, Cells, Semiring
+from torchgram.chart.storage import Chart, gather, new_handle, scatter
+
+#: Floats gathered at a time. A GPU prefers few large kernels to a warm cache.
+_CPU_BLOCK, _GPU_BLOCK = 1 << 18, 1 << 25
 
 
 class _Diagonal(Rules):
@@ -28,6 +33,42 @@ class _Diagonal(Rules):
 
     def products(self, splits: int) -> int:
         return 4 * splits * self.symbols
+
+
+class _FusedDiagonal(torch.autograd.Function):
+    """`_Diagonal` in the rescaled semiring. It leaves rescaling to what follows, and gathers twice to keep little."""
+
+    @staticmethod
+    def forward(ctx: Any, handle: Tensor, buffer: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+        rows = torch.stack([step.left, step.right]).flatten(1, 2)
+        floats = 2 * rows.shape[-1] * buffer.shape[-1]
+        ctx.spans = max(1, (_CPU_BLOCK if buffer.is_cpu else _GPU_BLOCK) // floats)
+        ctx.buffer, ctx.blocks = buffer, []
+        sums = buffer.new_empty(rows.shape[1], 1, buffer.shape[-1])
+        for block, out in zip(rows.split(ctx.spans, 1), sums.split(ctx.spans), strict=True):
+            left, right = gather(buffer, block)
+            exponent = left[..., -1:] + right[..., -1:]
+            top = exponent.amax(1, keepdim=True)
+            scale = exponent.sub_(top).exp2_()
+            # Whole rows multiply faster than slices. The last column is then rubbish, and is replaced.
+            torch.sum(left.mul_(right).mul_(scale), 1, keepdim=True, out=out)
+            out[..., -1:] = top
+            ctx.blocks.append((block, scale))
+        return new_handle(buffer), sums
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor, sums_gradient: Tensor) -> tuple[Tensor | None, ...]:
+        for (block, scale), outer in zip(ctx.blocks, sums_gradient.split(ctx.spans), strict=True):
+            scatter(gradient, block, gather(ctx.buffer, block.flip(0)).mul_(outer * scale))
+        return gradient, None, None
+
+
+def _sum_splits(semiring: Semiring, chart: Chart, step: Step, rank: int, plain: bool) -> Cells:
+    if semiring is RESCALED and not plain:
+        chart.handle, sums = _FusedDiagonal.apply(chart.handle, chart.buffer, step)
+        return sums
+    return combine_step(semiring, chart, step, _Diagonal(rank), (), plain)
 
 
 @dataclass(frozen=True)
@@ -49,7 +90,7 @@ class LowRankRules(FactoredRules):
     def spans(self, semiring: Semiring, leaves: Cells, plan: Plan, scored: Scorer, plain: bool) -> Iterator[Cells]:
         sides = torch.stack([self.left, self.right])
         from_phrases, from_words = (semiring.lift(each.flatten(1)) for each in sides.tensor_split([self.parents], 2))
-        to_parents, diagonal = semiring.lift(self.parent.reshape(1, -1)), _Diagonal(len(self.left))
+        to_parents = semiring.lift(self.parent.reshape(1, -1))
 
         def projected(cells: Cells, weights: Cells) -> Cells:
             return semiring.transform(cells.expand(2, -1, -1), weights).transpose(0, 1).flatten(0, 1)
@@ -57,7 +98,7 @@ class LowRankRules(FactoredRules):
         # Row 2i is span i as a left child, and row 2i + 1 as a right child.
         chart = Chart(2 * plan.size, projected(leaves, from_words))
         for step in plan.steps:
-            ranks = combine_step(semiring, chart, Step(2 * step.left, 2 * step.right + 1), diagonal, (), plain)
-            cells = scored(semiring.transform(ranks.flatten(0, 1)[None], to_parents)[0])
+            ranks = _sum_splits(semiring, chart, Step(2 * step.left, 2 * step.right + 1), len(self.left), plain)
+            cells = scored(semiring.transform(ranks.flatten(0, 1)[None], to_parents).squeeze(0))
             yield cells
             chart.append(projected(cells, from_phrases))
