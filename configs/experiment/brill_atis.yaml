@@ -1,11 +1,12 @@
 # @package _global_
-# Brill (1993), Table 1 and Figure 2, on the Universal Dependencies version of ATIS.
+# Brill (1993), Table 1 and Figure 2. Set data.folder to your copy of UD English-Atis.
 # Add model.start=random for the random start.
 defaults:
   - override /trainer: tbl
 
 data:
-  train: ${oc.env:TORCHGRAM_DATA,data}/ud/English-Atis/en_atis-ud-train.conllu
-  test: ${oc.env:TORCHGRAM_DATA,data}/ud/English-Atis/en_atis-ud-test.conllu
+  folder: UD_English-Atis
+  train: en_atis-ud-train.conllu
+  test: en_atis-ud-test.conllu
   min_length: 2
   limit: 150

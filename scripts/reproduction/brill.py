@@ -10,6 +10,8 @@ import torchgram
 from reproduction import RUNS, Row, corpus, spread, train, values
 from torchgram.corpus.noise import add_tag_noise
 
+COMPARISON = [("Transformation-based learning (Brill)", "brackets", ["trainer=tbl"])]
+
 SEEDS = range(3)
 #: A result counts as reproduced down to this many points below the paper's.
 MARGIN = 0.5
@@ -62,14 +64,14 @@ def _crossings(result: str, published: Sequence[float], run: Any, data: str) -> 
 
 
 def _atis() -> Iterator[Row]:
-    corpus("ud/English-Atis")
-    runs = train("brill/atis", "experiment=brill_atis")
+    atis = ("experiment=brill_atis", f"data.folder='{corpus('ud/English-Atis')}'")
+    runs = train("brill/atis", *atis)
     yield _accuracy("Table 1, ATIS, 150 sentences", 91.12, ", 64 rules", runs, ATIS)
     yield _crossings("ATIS", (60, 74, 85), runs[0], ATIS)
-    runs = train("brill/atis_random", "experiment=brill_atis", "model.start=random", seeds=SEEDS)
+    runs = train("brill/atis_random", *atis, "model.start=random", seeds=SEEDS)
     yield _accuracy("ATIS, random start", 87.13, ", 147 rules", runs, ATIS)
 
-    overrides = ("experiment=brill_atis", "data.limit=700")
+    overrides = (*atis, "data.limit=700")
     [grammar] = train("brill/atis_em", *overrides, "trainer=em", "trainer.iterations=75")
     test = grammar["test"]
     yield Row(

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torchgram
 from reproduction import Row, corpus, train
+
+COMPARISON = [("Proximity (Güngör)", "none", ["trainer=proximity"])]
 
 SETUPS = {
     "papers": ("with punctuation and the whole-sentence span", ()),
@@ -19,14 +22,23 @@ def _scores(scores: dict[str, Any]) -> str:
     return " / ".join(f"{scores[name]:.1f}" for name in ("non_crossing", "precision", "recall", "f1"))
 
 
-def _rows(name: str, published: str, data: str, *overrides: str) -> Iterator[Row]:
+def _punctuation_high(source: str) -> dict[str, float]:
+    """Plain right-branching trees cross nearly all that a final full stop follows, which flatters any parser."""
+    test = [each for each in torchgram.read(source) if len(each) > 1]
+    return torchgram.evaluate(test, torchgram.TransformationList(torchgram.Vocabulary.build(test)).parse(test))
+
+
+def _rows(name: str, published: str, data: str, test: str, *overrides: str) -> Iterator[Row]:
     for setup, (description, settings) in SETUPS.items():
         [run] = train(f"gungor/{name.lower()}_{setup}", *overrides, *settings)
+        baselines = {label: run["baselines"][key] for key, label in BASELINES.items()}
+        if run["punctuation"] == "keep":
+            baselines["right-branching with final punctuation high"] = _punctuation_high(test)
         yield Row(
             f"{name}, {description}: non-crossing / precision / recall / F1",
             published,
             _scores(run["test"]),
-            "; ".join(f"{label} {_scores(run['baselines'][key])}" for key, label in BASELINES.items()),
+            "; ".join(f"{label} {_scores(scores)}" for label, scores in baselines.items()),
             "",
             f"{data}; {run['test']['sentences']:,} test sentences",
         )
@@ -37,7 +49,10 @@ def rows() -> Iterator[Row]:
         "Turkish",
         "no score; about half the parses look right to the author",
         "UD Turkish-IMST in place of the paper's corpus, with dependency subtrees as gold brackets",
+        corpus("ud/Turkish-IMST/tr_imst-ud-test.conllu"),
         "experiment=gungor_turkish",
         f"data.folder='{corpus('ud/Turkish-IMST')}'",
     )
-    yield from _rows("WSJ", "not in the paper", "WSJ sample, all lengths", "trainer=proximity", "data=wsj_sample")
+    yield from _rows(
+        "WSJ", "not in the paper", "WSJ sample, all lengths", "wsj_sample:test", "trainer=proximity", "data=wsj_sample"
+    )

@@ -12,7 +12,7 @@ from tbl import plain
 import torchgram
 from torchgram import SCFG, TBL, Sentence, Task, TorchgramError, TransformationList, Vocabulary, evaluate
 from torchgram.corpus.noise import add_tag_noise
-from torchgram.evaluation.baselines import random_spans
+from torchgram.corpus.sentence import random_spans
 from torchgram.models.base import pack, unpack
 from torchgram.trainers.tbl.parses import Parses
 from torchgram.trainers.tbl.search import Search

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, Self
 
 from torchgram.corpus.punctuation import word_positions
-from torchgram.corpus.sentence import Bracket, Sentence, Span
+from torchgram.corpus.sentence import Bracket, Sentence, Span, random_spans
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.models.archive import State
 from torchgram.models.base import Model, pack, unpack, warn_unparsed
@@ -70,7 +70,7 @@ class TransformationList(Model):
             return _with_punctuation_high(sentence, [])
         # Seeded by the sentence, so that its parse does not depend on what else is parsed.
         generator = random.Random(f"{self.seed} {self.vocabulary.encode(sentence)}")
-        return _with_punctuation_high(sentence, _random_spans(_body_length(sentence), generator))
+        return _with_punctuation_high(sentence, random_spans(_body_length(sentence), generator))
 
     def parse_prepared(self, sentences: Sequence[Sentence], decode: str | None) -> list[Sentence | None]:
         index = RuleIndex(self.rules)
@@ -120,11 +120,3 @@ def _with_punctuation_high(sentence: Sentence, spans: list[Span]) -> list[Span]:
     """Add the spans that attach each final punctuation mark to all before it, where the given ones allow."""
     reach = max((end for start, end in spans if start), default=0)
     return spans + [(0, end) for end in range(max(_body_length(sentence), reach), len(sentence))]
-
-
-def _random_spans(length: int, generator: random.Random) -> list[Span]:
-    spans = [(0, length)] if length > 1 else []
-    for start, end in spans:
-        split = generator.randrange(start + 1, end)
-        spans += [(left, right) for left, right in ((start, split), (split, end)) if right - left > 1]
-    return spans
