@@ -22,4 +22,5 @@ trainer:
     betas: [0.75, 0.999]
   start_length: 30
   length_step: 0
+convention: unsupervised
 score_train: 0
