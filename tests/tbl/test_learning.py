@@ -169,17 +169,41 @@ def test_tag_noise_refuses_what_it_cannot_do():
         add_tag_noise([Sentence(("a", "b"))], 0.5, 0)
 
 
-def test_wsj_gives_the_papers_first_rules_and_accuracy(data):
-    train, test = (
-        [each for each in torchgram.read(data / "wsj" / name) if 2 <= len(each) <= 15]
-        for name in ("train.mrg", "test.mrg")
-    )
-    model = trained(train[:250])
-    assert [rule.describe(model.vocabulary.symbols) for rule in model.rules[:5]] == [
+def test_tag_noise_in_a_run_reaches_the_training_tags_alone(cli):
+    Path("trees.mrg").write_text("".join(f"{each}\n" for each in treebank(10, tags="ABCD.")))
+    arguments = ["train", "experiment=brill_noise", "data.train=trees.mrg", "data.test=trees.mrg"]
+    cli(*arguments, "out=run")
+    last = json.loads(Path("run/history.jsonl").read_text().splitlines()[-1])
+    clean = torchgram.read("trees.mrg")
+    assert last["train_f1"] != last["test_f1"] == evaluate(clean, torchgram.load("run").parse(clean))["f1"]
+
+
+@pytest.fixture(scope="module")
+def wsj(data):
+    return [torchgram.read(data / "wsj" / name) for name in ("train.mrg", "test.mrg")]
+
+
+def up_to(length, splits):
+    return [[each for each in split if 2 <= len(each) <= length] for split in splits]
+
+
+def test_wsj_gives_the_papers_first_five_rules(wsj):
+    model = trained(up_to(15, wsj)[0][:250], iterations=5)
+    assert [rule.describe(model.vocabulary.symbols) for rule in model.rules] == [
         "Delete a left parenthesis to the left of NN",
         "Delete a left parenthesis to the left of NNS",
         "Delete a left parenthesis between NNP and NNP",
         "Delete a left parenthesis to the right of DT",
         "Add a right parenthesis to the left of ,",
     ]
-    assert evaluate(test, model.parse(test))["non_crossing"] >= 88.1 - 0.5
+
+
+@pytest.mark.parametrize(("length", "size", "accuracy"), [(15, 250, 88.1), (20, 250, 86.2), (15, None, 90.5)])
+def test_accuracy_on_wsj(wsj, length, size, accuracy):
+    train, test = up_to(length, wsj)
+    assert evaluate(test, trained(train[:size]).parse(test))["non_crossing"] >= accuracy
+
+
+def test_accuracy_on_atis(cli, data):
+    cli("train", "experiment=brill_atis", f"data.folder={data / 'ud/English-Atis'}", "out=run")
+    assert json.loads(Path("run/metrics.json").read_text())["test"]["non_crossing"] >= 91.1
