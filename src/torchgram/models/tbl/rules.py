@@ -25,7 +25,7 @@ class Rule(NamedTuple):
 
 def find_sites(terminals: Sequence[int]) -> dict[Trigger, list[int]]:
     """Each trigger that occurs in a sentence, with its boundaries from left to right."""
-    sites = defaultdict(list)
+    sites: dict[Trigger, list[int]] = defaultdict(list)
     for boundary, (before, after) in enumerate(pairwise(terminals), 1):
         sites[None, after].append(boundary)
         sites[before, None].append(boundary)
