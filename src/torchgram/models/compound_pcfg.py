@@ -1,7 +1,8 @@
 """The compound PCFG of Kim, Dyer and Rush (2019): a random vector gives each sentence a grammar of its own."""
 
+import logging
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -20,6 +21,8 @@ from torchgram.models.grammar import Tables
 from torchgram.models.neural_pcfg import FullRankGrammar
 from torchgram.models.sampling import draw_sentences
 from torchgram.settings import Positive, checked
+
+log = logging.getLogger(__name__)
 
 Vectors = Float[Tensor, "batch latent"]
 
@@ -122,6 +125,10 @@ class CompoundPCFG(FullRankGrammar):
     def chart_floats(self, tokens: int, spans: int) -> int:
         rules = self.nonterminals * self.pair_layer.out_features + self.preterminals * len(self.vocabulary)
         return super().chart_floats(tokens, spans) + 6 * rules
+
+    def score(self, sentences: Iterable[Sentence]) -> list[float]:
+        log.warning("a %s model has no exact probabilities; each score estimates a lower bound", self.kind)
+        return super().score(sentences)
 
     @torch.no_grad()
     def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:

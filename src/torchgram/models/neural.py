@@ -26,8 +26,8 @@ from torchgram.models.grammar import Tables
 from torchgram.models.notation import Rule, Terminal, write_grammar
 from torchgram.models.sampling import draw_sentences
 
-#: How many rules of each symbol `export` shows.
-EXPORTED_RULES = 20
+#: `export` shows at most this many rules of a symbol, and none below this share of its likeliest.
+_EXPORTED_RULES, _EXPORTED_SHARE = 20, 0.01
 #: The most splits in a plan that is kept for later minibatches.
 _KEPT_SPLITS = 200_000
 
@@ -143,12 +143,13 @@ class NeuralGrammar(ContextFree):
     @torch.no_grad()
     def export(self) -> str:
         tables = self.log_probabilities()
-        parents = [self.start, *self.symbols]
-        rules = [rule for parent in parents for rule in self.rules(tables, parent, 0, EXPORTED_RULES)]
-        note = (
-            f"A summary of a {self.kind} model: each symbol's {EXPORTED_RULES} likeliest rules, rescaled to sum to 1."
-        )
-        return write_grammar(rules, self.start, note)
+        paragraphs = [f"# A summary of a {self.kind} model: each symbol's likeliest rules, rescaled to sum to 1.\n"]
+        for parent in [self.start, *self.symbols]:
+            rules = self.rules(tables, parent, 0, _EXPORTED_RULES)
+            rules = [rule for rule in rules if rule.probability >= _EXPORTED_SHARE * rules[0].probability]
+            covered = sum(rule.probability for rule in rules)
+            paragraphs.append(f"# {covered:.1%} of the probability of {parent}\n{write_grammar(rules, parent)}")
+        return "\n".join(paragraphs)
 
     def draw_children(self, tables: Tables, parent: int, generator: random.Random) -> tuple[int, int]:
         probabilities = self.pair_probabilities(tables, parent)

@@ -123,7 +123,9 @@ class Gradient(Trainer):
 
     def steps(self, model: Grammar, task: Task) -> Iterator[Step]:
         descent = self._descent(model)
-        dev = Shard(model, task.dev, task.team) if task.dev else None
+        # A run on raw text must not choose its epoch by gold trees, even if the development file has them.
+        bracketed = any(each.spans - {(0, len(each))} for each in task.train)
+        dev = Shard(model, task.dev, task.team, bracketed) if task.dev else None
         at = _Position(**task.state["position"]) if task.state else _Position()
         if task.state:
             losses = at.losses() if self.scheduler_every == "epoch" else [math.nan] * at.updates
