@@ -11,7 +11,8 @@ from torch import Tensor
 from benchmarks import Row, best_seconds, peak_megabytes
 from torchgram import Gradient, LowRankPCFG, SCFGDistribution, Sentence, Vocabulary
 
-NONTERMINALS, PRETERMINALS, BATCH, LENGTH = 30, 60, 4, 20
+#: A typical minibatch of experiment=neural_pcfg.
+NONTERMINALS, PRETERMINALS, BATCH, LENGTH = 30, 60, 8, 20
 
 
 def _low_rank() -> Row:
