@@ -157,7 +157,8 @@ class NeuralGrammar(ContextFree):
 
     def draw_tree(self, tables: Tables, generator: random.Random) -> Sentence | None:
         """None for a derivation that grows past the limit on a sentence's length."""
-        names, words, tags = self.symbols, [], []
+        names, tags = self.symbols, []
+        words: list[str] = []
         brackets: list[Bracket] = []
         # A negative number stands for the end of the bracket that is its complement.
         agenda = [draw(tables["root"], generator)]

@@ -47,7 +47,7 @@ class _Position:
         return 1 + results.index(min(results))
 
     def losses(self) -> list[float]:
-        return [each.get("dev_cross_entropy", each["cross_entropy"]) for each in self.epochs]
+        return [each["dev_cross_entropy" if "dev_cross_entropy" in each else "cross_entropy"] for each in self.epochs]
 
 
 def _pooled(likelihoods: Sequence[Sequence[Any]]) -> Likelihood:
