@@ -5,6 +5,7 @@ import math
 import random
 from dataclasses import dataclass
 
+import projective
 import torch
 from enumeration import crosses, derivations, random_brackets
 
@@ -148,22 +149,6 @@ class LowRank(Preterminals):
         return super().weigh(length, brackets, rules=rules, **others)
 
 
-def yields(heads):
-    """Each word's (start, end), or None unless the heads make a projective tree with one root."""
-    below = [{word} for word in range(len(heads))]
-    for _ in heads:
-        for word, head in enumerate(heads):
-            if head:
-                below[head - 1] |= below[word]
-    rooted = heads.count(0) == 1 and len(below[heads.index(0)]) == len(heads)
-    spans = [(min(each), max(each) + 1) for each in below]
-    return (
-        spans
-        if rooted and all(end - start == len(each) for (start, end), each in zip(spans, below, strict=True))
-        else None
-    )
-
-
 class Dependencies(Case):
     """A family gives `weigh_word`."""
 
@@ -172,15 +157,12 @@ class Dependencies(Case):
         return self.n + 1
 
     def weigh(self, length, brackets, span_scores=None, **scores):
-        for heads in itertools.product(range(length + 1), repeat=length):
-            if (spans := yields(heads)) and not any(crosses(span, brackets) for span in spans):
-                total = 0
-                for word, span in enumerate(spans):
-                    dependents = [at for at in range(length) if heads[at] == word + 1]
-                    sides = [at for at in dependents if at < word], [at for at in dependents if at > word]
-                    total += self.weigh_word(word, heads[word], sides, **scores)
-                    total += 0 if span_scores is None else span_scores[span].expand(self.n)[word]
-                yield [*heads, *[-1] * (self.n - length)], float(total)
+        for heads in projective.trees(length, brackets):
+            total = 0
+            for word, span in enumerate(projective.spans(heads)):
+                total += self.weigh_word(word, heads[word], projective.dependents(heads, word), **scores)
+                total += 0 if span_scores is None else span_scores[span].expand(self.n)[word]
+            yield [*heads, *[-1] * (self.n - length)], float(total)
 
     def nodes(self, length):
         return length
@@ -261,7 +243,7 @@ class WholeRules(Dependencies):
     def parts(self, trees):
         parts = torch.zeros(len(trees), self.n + 1, self.n + 1, self.n)
         for number, heads in enumerate(trees.tolist()):
-            for word, span in enumerate(yields([head for head in heads if head >= 0])):
+            for word, span in enumerate(projective.spans([head for head in heads if head >= 0])):
                 parts[number, *span, word] = 1
         return parts
 

@@ -240,6 +240,28 @@ def test_one_word_sentences_alone(family):
         assert all(each.isfinite().all() for each in gradients(case, lambda each, name=name: getattr(each, name)))
 
 
+@pytest.mark.parametrize("lengths", [(1, 1), (3, 3)])
+def test_each_score_alone_has_a_gradient_where_no_tree_uses_it(family, lengths):
+    case = family(lengths=lengths)
+    nothing = torch.zeros(case.batch, case.n + 1, case.n + 1, dtype=torch.bool)
+    for name, scores in case.scores.items():
+        distribution = case.make(mask=nothing, **{name: (scores := scores.clone().requires_grad_())})
+        (gradient,) = torch.autograd.grad(distribution.log_partition.sum(), scores)
+        assert gradient.isfinite().all()
+        assert case.n == 1 or not gradient.any()
+
+
+def test_a_mask_may_allow_nothing_of_some_width(family):
+    case = family(lengths=(4,))
+    case.mask = torch.zeros(1, 5, 5, dtype=torch.bool)
+    for spans in ([], [(0, 2), (2, 4), (0, 4)]):
+        for start, end in spans:
+            case.mask[0, start, end] = True
+        distribution = case.make()
+        trees = torch.cat([distribution.argmax[None], distribution.topk(2)[:1], distribution.sample(2)])
+        assert (distribution.log_prob(trees).isfinite() == bool(spans)).all()
+
+
 def test_inputs_are_not_changed_and_later_changes_are_not_seen(family):
     case, twin = family(extras=True), family(extras=True)
     assert not any(each.requires_grad for each in [*answers(case.make()), case.make().sample()])

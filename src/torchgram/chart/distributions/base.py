@@ -23,9 +23,7 @@ def _log_partition(forest: Forest, semiring: Semiring, derivatives: int) -> tupl
 
 
 def _gradients(value: Tensor, inputs: Sequence[Tensor], derivatives: int) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(
-        value, inputs, torch.ones_like(value), create_graph=derivatives > 0, materialize_grads=True
-    )
+    return torch.autograd.grad(value.sum(), inputs, create_graph=derivatives > 0, materialize_grads=True)
 
 
 def _marginals(forest: Forest, semiring: Semiring, derivatives: int) -> tuple[Tensor, Tensor]:

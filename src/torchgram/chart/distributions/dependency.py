@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -17,7 +18,7 @@ from torchgram.chart.distributions.base import TreeDistribution
 from torchgram.chart.distributions.forest import pick
 from torchgram.chart.distributions.heads import HeadForest, Heads
 from torchgram.chart.head_layout import HeadRule, RuleLayout, make_head_plan
-from torchgram.chart.head_rules import head_inside
+from torchgram.chart.head_rules import head_inside, heads_of_yields
 from torchgram.chart.semirings import Semiring
 from torchgram.errors import TorchgramError
 
@@ -42,24 +43,20 @@ class RuleForest(HeadForest):
         return self.example.new_zeros(len(self.tags), self.choices, self.choices, self.longest).requires_grad_()
 
     def inside(self, semiring: Semiring, probe: Tensor | None = None, *, plain: bool = False) -> Tensor:
-        if len(self.scores["scores"]) > 1:
-            # Together, the sentences would need a copy of their rules for every span.
-            return self.inside_each(semiring, probe, plain)
         if (spans := self.scores.get("span_scores")) is not None:
             probe = spans.expand(-1, -1, -1, self.longest) if probe is None else spans + probe
         plan = make_head_plan(self.tags, self.layout.most_dependents, self.mask, device=self.example.device)
         return head_inside(semiring, self.layout, self.scores["scores"], self.scores["root"], plan, probe)
 
     def assemble(self, parts: Int[Tensor, "count batch n+1 n+1"]) -> Heads:
-        tree, sentence, first, last = (parts >= 0).nonzero().unbind(1)
-        start, end = parts.new_zeros(2, *parts.shape[:2], self.longest)
-        words = tree, sentence, parts[tree, sentence, first, last]
-        start[words], end[words] = first, last
-        # A word's head is the one with the narrowest yield around its own.
-        word, width = torch.arange(self.longest, device=parts.device)[:, None], (end - start).unsqueeze(-2)
-        around = (start.unsqueeze(-2) <= word) & (word < end.unsqueeze(-2)) & (width > width.mT)
-        heads = (width.where(around, self.choices).argmin(-1) + 1) * around.any(-1)
-        return heads.masked_fill(end == 0, -1)
+        yields = defaultdict(list)
+        used = zip((parts >= 0).nonzero().tolist(), parts[parts >= 0].tolist(), strict=True)
+        for (tree, sentence, start, end), word in used:
+            yields[tree, sentence].append((start, end, word))
+        heads = torch.full((*parts.shape[:2], self.longest), -1)
+        for (tree, sentence), each in yields.items():
+            heads[tree, sentence, : len(each)] = torch.tensor(heads_of_yields(each))
+        return heads.to(parts.device)
 
     def _rule_numbers(self, tags: list[int], heads: list[int]) -> list[int]:
         """Each word's rule; -1 for one that the grammar lacks."""

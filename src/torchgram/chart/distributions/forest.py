@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -83,11 +82,6 @@ class Forest(ABC):
             lengths=[self.lengths[number] for number in sentences],
             mask=None if self.mask is None else self.mask[sentences],
         )
-
-    def inside_each(self, semiring: Semiring, probe: Tensor | None, plain: bool) -> Float[Tensor, "batch ..."]:
-        """`inside` a sentence at a time, for a recursion that takes one grammar."""
-        probes = [None] * len(self.lengths) if probe is None else probe.split(1)
-        return torch.cat([self.select([at]).inside(semiring, each, plain=plain) for at, each in enumerate(probes)])
 
 
 def pick(scores: Float[Tensor, "#batch ..."], sentence: Int[Tensor, " items"], *index: Tensor) -> Tensor:

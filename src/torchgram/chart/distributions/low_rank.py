@@ -25,9 +25,11 @@ class LowRankForest(SpanForest):
         return LowRankRules(*(self.scores[name][0] for name in _FACTORS))
 
     def inside(self, semiring: Semiring, probe: Tensor | None = None, *, plain: bool = False) -> Tensor:
-        if self.by_sentence:
-            return self.inside_each(semiring, probe, plain)
-        return super().inside(semiring, probe, plain=plain)
+        if not self.by_sentence:
+            return super().inside(semiring, probe, plain=plain)
+        # The recursion takes one set of factors.
+        probes = [None] * len(self.lengths) if probe is None else probe.split(1)
+        return torch.cat([self.select([at]).inside(semiring, each, plain=plain) for at, each in enumerate(probes)])
 
     def rule_scores(self, sentence: Nodes, parent: Nodes, left: Nodes, right: Nodes) -> Tensor:
         children = pick(self.scores["left"].mT, sentence, left) + pick(self.scores["right"].mT, sentence, right)

@@ -85,6 +85,9 @@ class _Guarded(torch.autograd.Function):
                     # Views, so that a score computed from another passes no gradient to it here.
                     inputs = [each.view_as(each) for each in ctx.forest.scores.values()]
                     _, value = _run(ctx.quantity, ctx.forest.with_scores(inputs), precision, 1 + again)
+                if not value.requires_grad:
+                    # No tree used these scores, as with the rules in a batch of single words.
+                    value = value + sum(each.flatten()[:0].sum() for each in inputs)
                 wanted = [each for each, flag in zip(inputs, ctx.wanted, strict=True) if flag]
                 found = torch.autograd.grad(value, wanted, gradients[0], create_graph=again, materialize_grads=True)
             if all(map(_finite, found)) or not _finite(gradients[0]):

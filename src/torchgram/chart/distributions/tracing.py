@@ -115,6 +115,10 @@ class Ranking(KBest):
         ]
         self._ranks, self._terms = torch.tensor(ranks, device=device).T - 1, [term for term, _, _ in ranks]
 
+    def _sum(self, values: Tensor) -> Tensor:
+        # torch-struct's cannot take an empty tensor, which is what a mask may leave of a width.
+        return values.movedim(0, -1).flatten(-2).topk(self.components).values.movedim(-1, 0)
+
     def _best(self, left: Float[Tensor, "k ... terms"], right: Float[Tensor, "k ... terms"]) -> Float[Tensor, "k ..."]:
         """The best of the products left[term] · right[term]."""
         terms = min(self.components, left.shape[-1])
