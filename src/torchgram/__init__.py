@@ -5,7 +5,7 @@ commands that need no torch start without it.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -33,6 +33,7 @@ _HOMES = {
     "LowRankDistribution": "chart.distributions.low_rank",
     "DMVDistribution": "chart.distributions.dmv",
     "DependencyGrammarDistribution": "chart.distributions.dependency",
+    "Finding": "trainers.base",
     "Step": "trainers.base",
     "Task": "trainers.base",
     "Trainer": "trainers.base",
@@ -45,11 +46,47 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 
+# Static checkers read these imports. They must not see `__getattr__`, which would excuse any misspelt name.
+if TYPE_CHECKING:
+    from torchgram.chart.distributions.base import TreeDistribution as TreeDistribution
+    from torchgram.chart.distributions.context_free import SCFGDistribution as SCFGDistribution
+    from torchgram.chart.distributions.dependency import DependencyGrammarDistribution as DependencyGrammarDistribution
+    from torchgram.chart.distributions.dmv import DMVDistribution as DMVDistribution
+    from torchgram.chart.distributions.low_rank import LowRankDistribution as LowRankDistribution
+    from torchgram.corpus.reading import read as read
+    from torchgram.corpus.sentence import Bracket as Bracket
+    from torchgram.corpus.sentence import Sentence as Sentence
+    from torchgram.corpus.vocabulary import Vocabulary as Vocabulary
+    from torchgram.errors import TorchgramError as TorchgramError
+    from torchgram.evaluation.scores import evaluate as evaluate
+    from torchgram.models.base import Model as Model
+    from torchgram.models.cdc import ClusterGrammar as ClusterGrammar
+    from torchgram.models.compound_pcfg import CompoundPCFG as CompoundPCFG
+    from torchgram.models.dependency import DependencyGrammar as DependencyGrammar
+    from torchgram.models.dmv import DMV as DMV
+    from torchgram.models.loading import load as load
+    from torchgram.models.lowrank_pcfg import LowRankPCFG as LowRankPCFG
+    from torchgram.models.neural_pcfg import NeuralPCFG as NeuralPCFG
+    from torchgram.models.pcfg import PCFG as PCFG
+    from torchgram.models.proximity import ProximityParser as ProximityParser
+    from torchgram.models.scfg import SCFG as SCFG
+    from torchgram.models.tbl import TransformationList as TransformationList
+    from torchgram.trainers.base import Finding as Finding
+    from torchgram.trainers.base import Step as Step
+    from torchgram.trainers.base import Task as Task
+    from torchgram.trainers.base import Trainer as Trainer
+    from torchgram.trainers.cdc import CDC as CDC
+    from torchgram.trainers.curriculum import Curriculum as Curriculum
+    from torchgram.trainers.em import EM as EM
+    from torchgram.trainers.gradient import Gradient as Gradient
+    from torchgram.trainers.proximity import Proximity as Proximity
+    from torchgram.trainers.tbl import TBL as TBL
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torchgram' has no attribute {name!r}")
-    return getattr(import_module(f"torchgram.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'torchgram' has no attribute {name!r}")
+        return getattr(import_module(f"torchgram.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
