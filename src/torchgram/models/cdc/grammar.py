@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 import torch
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from torchgram.corpus.sentence import Bracket, Sentence
 from torchgram.corpus.vocabulary import Vocabulary
@@ -33,11 +33,13 @@ class ClusterGrammar(Model):
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         super().__init__(vocabulary)
-        self.reset(np.arange(len(vocabulary)) + 1, np.zeros(len(vocabulary), np.int64))
+        #: How often each terminal occurs in the training text.
+        self.frequencies = np.zeros(len(vocabulary), np.int64)
+        self.reset(np.arange(len(vocabulary)) + 1)
 
-    def reset(self, classes: Int[np.ndarray, " terminals"], frequencies: Int[np.ndarray, " terminals"]) -> None:
-        """Forget all rules, and give each terminal its tag, counting from 1, and its frequency."""
-        self.classes, self.frequencies = classes, frequencies
+    def reset(self, classes: Int[np.ndarray, " terminals"]) -> None:
+        """Forget all rules, and give each terminal its tag, counting from 1."""
+        self.classes = classes
         self.rules = CountedRules((), np.zeros(0, np.int64), np.zeros(self.first_nonterminal, np.int64))
 
     @property
@@ -55,20 +57,39 @@ class ClusterGrammar(Model):
         tags = [f"C{number}" for number in range(1, first)] if self.has_word_classes else self.vocabulary.symbols
         return ["", *tags, *(f"NT{number + 1}" for number in range(len(self.rules.pieces) - first))]
 
+    @property
+    def _word_probabilities(self) -> Float[np.ndarray, " terminals"]:
+        """Of each terminal within its class."""
+        return (self.frequencies + 1) / np.bincount(self.classes, self.frequencies + 1)[self.classes]
+
+    @property
+    def derivation_bits(self) -> float:
+        """The description length of the training text, as training last parsed it."""
+        return self.rules.bits - float(self.frequencies @ np.log2(self._word_probabilities))
+
+    def terminals(self, sentences: Iterable[Sentence]) -> Int[np.ndarray, " positions"]:
+        """Prepared sentences as one text, with `BOUNDARY` around each sentence. Terminals count from 1."""
+        ended = (chain(self.vocabulary.encode(each), [BOUNDARY - 1]) for each in sentences)
+        return np.fromiter(chain([BOUNDARY - 1], chain.from_iterable(ended)), np.int32) + 1
+
     def encode(self, sentences: Iterable[Sentence]) -> Int[np.ndarray, " positions"]:
-        """The tags of prepared sentences as one text, with `BOUNDARY` around each sentence."""
-        ended = (chain(self.vocabulary.encode(each), [-1]) for each in sentences)
-        terminals = np.fromiter(chain([-1], chain.from_iterable(ended)), np.int32)
-        return np.append(self.classes, BOUNDARY).astype(np.int32)[terminals]
+        """The same text in tags."""
+        return np.append(BOUNDARY, self.classes).astype(np.int32)[self.terminals(sentences)]
 
     def parse_prepared(self, sentences: Sequence[Sentence], decode: str | None) -> list[Sentence | None]:
+        return [*self.partial_parses(sentences)]
+
+    def partial_parses(self, sentences: Sequence[Sentence]) -> list[Sentence]:
+        """Of prepared sentences. Every sentence has one, if only a flat one."""
         text, names = self.encode(sentences), self.names
         firsts = np.flatnonzero(text == BOUNDARY) + 1
         labels = [names[each.parent] for each in self.rules.productions]
         brackets = [[Bracket(0, len(each), ROOT)] for each in sentences]
         for _, _, (start, end, rule) in PartialParser(self.rules).parse(text):
             owner = firsts.searchsorted(start, "right") - 1
-            for number, left, right, used in np.stack([owner, start - firsts[owner], end - firsts[owner], rule], 1).tolist():
+            for number, left, right, used in np.stack(
+                [owner, start - firsts[owner], end - firsts[owner], rule], 1
+            ).tolist():
                 brackets[number].append(Bracket(left, right, labels[used]))
 
         def tags(sentence: Sentence, first: int) -> tuple[str, ...] | None:
@@ -90,10 +111,12 @@ class ClusterGrammar(Model):
         rules += [Rule(PIECE, (symbol,), share) for symbol, share in zip(symbols[1:], pieces, strict=True)]
         rules += [
             Rule(names[parent], tuple(symbols[child] for child in children), share)
-            for (parent, children), share in zip(self.rules.productions, self.rules.rule_probabilities.tolist(), strict=True)
+            for (parent, children), share in zip(
+                self.rules.productions, self.rules.rule_probabilities.tolist(), strict=True
+            )
         ]
         if self.has_word_classes:
-            shares = (self.frequencies + 1) / np.bincount(self.classes, self.frequencies + 1)[self.classes]
+            shares = self._word_probabilities
             rules += [
                 Rule(names[self.classes[word]], (Terminal(self.vocabulary.symbols[word]),), float(shares[word]))
                 for word in self.classes.argsort(kind="stable")
@@ -131,7 +154,7 @@ class ClusterGrammar(Model):
     @classmethod
     def from_state(cls, vocabulary: Vocabulary, state: State) -> Self:
         model = cls(vocabulary)
-        model.reset(state["classes"].numpy(), state["frequencies"].numpy())
+        model.classes, model.frequencies = state["classes"].numpy(), state["frequencies"].numpy()
         productions = tuple(Production(parent, tuple(children)) for parent, children in state["rules"])
         model.rules = CountedRules(productions, state["uses"].numpy(), state["pieces"].numpy())
         return model

@@ -37,3 +37,10 @@ class CountedRules:
     def piece_probabilities(self) -> Float[np.ndarray, " symbols"]:
         """Of each symbol as the next piece. In the place of `BOUNDARY`, of a piece being its sentence's last."""
         return (self.pieces + 1) / (self.pieces[1:] + 1).sum()
+
+    @property
+    def bits(self) -> float:
+        """The description length of the derivations that were counted."""
+        last = self.piece_probabilities[BOUNDARY]
+        choices = self.pieces @ np.log2(self.piece_probabilities) + self.uses @ np.log2(self.rule_probabilities)
+        return -float(choices + (self.pieces[1:].sum() - self.pieces[BOUNDARY]) * np.log2(1 - last))

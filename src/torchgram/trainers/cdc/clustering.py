@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 from torch import Tensor
 
+UNASSIGNED = -1
 _ROUNDS = 20
 #: The numbers in one temporary tensor: on the CPU, few enough to stay in the cache.
 _CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**25
@@ -18,10 +19,10 @@ class Distributions:
         self.size = counts.shape[0]
         rows = np.repeat(np.arange(self.size), np.diff(counts.indptr))
         seen, columns = np.unique(counts.indices, return_inverse=True)
-        self.totals, self.cells = counts.sum(1), len(seen)
+        self.cells = len(seen)
         self.rows, self.columns = torch.from_numpy(rows).to(device), torch.from_numpy(columns).to(device)
         self.counts = torch.from_numpy(counts.data).float().to(device)
-        self.shares = torch.from_numpy(counts.data / self.totals[rows]).float().to(device)
+        self.shares = torch.from_numpy(counts.data / counts.sum(1)[rows]).float().to(device)
 
     def centroids(self, labels: Int[Tensor, " rows"], clusters: int) -> Float[Tensor, "cells clusters"]:
         """The pooled counts of each cluster, as a distribution. A row labelled `clusters` is in none."""
@@ -35,22 +36,30 @@ class Distributions:
         centroids = centroids.contiguous()
         overlap = centroids.new_zeros(self.size, centroids.shape[1])
         block = max(1, (_CPU_BLOCK if centroids.is_cpu else _DEVICE_BLOCK) // centroids.shape[1])
-        for rows, columns, shares in zip(*(each.split(block) for each in (self.rows, self.columns, self.shares)), strict=True):
+        for rows, columns, shares in zip(
+            *(each.split(block) for each in (self.rows, self.columns, self.shares)), strict=True
+        ):
             overlap.index_add_(0, rows, centroids.index_select(0, columns).clamp_max_(shares[:, None]))
         return 2 - 2 * overlap
 
-    def k_means(self, seeds: Int[np.ndarray, " clusters"]) -> Int[np.ndarray, " rows"]:
-        """Each row's cluster, starting from one row a cluster. The clusters that stay in use are numbered from 0."""
-        labels = torch.full((self.size,), len(seeds))
-        labels[seeds] = torch.arange(len(seeds))
-        labels = labels.to(self.rows.device)
-        distances = self.distances(self.centroids(labels, len(seeds)))
+    def k_means(self, start: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+        """Each row's cluster, from a start in which a row may be `UNASSIGNED`. Those left in use are numbered from 0."""
+        clusters = int(start.max()) + 1
+        labels = torch.from_numpy(np.where(start == UNASSIGNED, clusters, start)).to(self.rows.device)
+        distances = self.distances(self.centroids(labels, clusters))
         for _ in range(_ROUNDS):
             previous, labels = labels, distances.argmin(1)
             moved = labels != previous
             changed = torch.cat([labels[moved], previous[moved]]).unique()
-            changed = changed[changed < len(seeds)]
+            changed = changed[changed < clusters]
             if not len(changed):
                 break
-            distances[:, changed] = self.distances(self.centroids(labels, len(seeds))[:, changed])
+            distances[:, changed] = self.distances(self.centroids(labels, clusters)[:, changed])
         return labels.unique(return_inverse=True)[1].cpu().numpy()
+
+
+def seeded(rows: int, seeds: Int[np.ndarray, " clusters"]) -> Int[np.ndarray, " rows"]:
+    """A start for `k_means` with one row in each cluster."""
+    start = np.full(rows, UNASSIGNED)
+    start[seeds] = np.arange(len(seeds))
+    return start

@@ -27,6 +27,8 @@ class ExpectedInformation:
         self.tags, self.tag_count, self.seed = tags, tag_count, seed
         #: The number of the sentence that each position is in or, for a boundary, before.
         self.sentences = np.cumsum(tags == BOUNDARY, dtype=np.int32)
+        #: The greatest distance within a sentence: from one of its boundaries to the other.
+        self.furthest = int(np.diff(np.flatnonzero(tags == BOUNDARY)).max())
         self.known: dict[int, float] = {}
 
     def pairs(self, distance: int) -> Int[np.ndarray, "before after"]:

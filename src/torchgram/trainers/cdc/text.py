@@ -42,6 +42,11 @@ class Text:
     def of(cls, tags: Int[np.ndarray, " tokens"], tag_count: int) -> Self:
         return cls(tags, tag_count, tags, np.arange(len(tags), dtype=np.int32))
 
+    def commonest_pair(self) -> int:
+        """The count of the most frequent two tags in a row."""
+        pairs = np.bincount(self.tags[:-1] * self.tag_count + self.tags[1:], minlength=self.tag_count**2)
+        return int(pairs.reshape(self.tag_count, -1)[1:, 1:].max())
+
     def frequent_sequences(self, threshold: int) -> Sequences:
         """All that occur `threshold` times within sentences. Only a frequent one can grow into another."""
         size, cells = int(self.symbols.max()) + 1, self.tag_count**2
