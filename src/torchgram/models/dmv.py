@@ -161,7 +161,7 @@ class DMV(HeadedGrammar):
             with torch.enable_grad():
                 arcs, roots = arcs.detach().requires_grad_(), roots.detach().requires_grad_()
                 value = eisner_inside(semiring, arcs, roots, batch.lengths, valence=valence)
-                return torch.autograd.grad(value, (arcs, roots), torch.ones_like(value), materialize_grads=True)
+                return torch.autograd.grad(value.sum(), (arcs, roots), materialize_grads=True)
 
         arcs, roots = self._arcs_and_roots(tables, batch.tags)
         valence: Tensor | None = tables["valence"][batch.tags]

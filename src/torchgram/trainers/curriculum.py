@@ -3,7 +3,6 @@
 import logging
 import math
 import random
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -32,24 +31,24 @@ _FINAL_TOLERANCE, _FINAL_ITERATIONS = 0.01, 4
 class _Ledger:
     """What the learner remembers beside the model."""
 
-    #: Equation 1's counts so far, of the rules that survive.
-    counts: dict[HeadRule, float]
+    #: The rules that the model came with, if any. Together, a head's count as one sighting of it.
+    given: dict[HeadRule, float]
     #: Rules that were deleted, and may never be proposed again.
     rejected: set[HeadRule] = field(default_factory=set)
     steps: int = 0
 
     def state(self) -> State:
         return {
-            "rules": pack_rules(self.counts),
-            "counts": torch.tensor([*self.counts.values()], dtype=torch.float64),
+            "given": pack_rules(self.given),
+            "weights": torch.tensor([*self.given.values()], dtype=torch.float64),
             "rejected": pack_rules(sorted(self.rejected)),
             "steps": self.steps,
         }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        counts = dict(zip(unpack_rules(state["rules"]), state["counts"].tolist(), strict=True))
-        return cls(counts, set(unpack_rules(state["rejected"])), state["steps"])
+        given = dict(zip(unpack_rules(state["given"]), state["weights"].tolist(), strict=True))
+        return cls(given, set(unpack_rules(state["rejected"])), state["steps"])
 
 
 @checked
@@ -107,23 +106,29 @@ class Curriculum(Trainer):
             f"; {longer} longer than trainer.max_length={self.max_length} are not used" if longer else "",
         )
         dates = {ROOT: 0}
-        for sentence in sorted(proposing, key=len):
+        for sentence in sorted((*proposing, *training), key=len):
             dates = dict.fromkeys(model.vocabulary.encode(sentence), len(sentence)) | dates
-        lengths = sorted({len(each) for each in (*proposing, *training) if len(each) >= min(map(len, proposing))})
-        # The rules of a model that has some already count as one sighting of each head.
+        shortest = min(map(len, proposing))
+        lengths = sorted({len(each) for each in (*proposing, *training) if len(each) >= shortest})
+        conforming = model.conforming()
         ledger = _Ledger.from_state(task.state) if task.state else _Ledger(model.probabilities())
         total = len(lengths) + 2
 
         while ledger.steps < total:
             if ledger.steps < len(lengths):
                 length = lengths[ledger.steps]
-                added = self._propose(model, ledger, [each for each in proposing if len(each) == length])
+                # Carrying trained probabilities over would leave a new rule no foothold. So all start afresh,
+                # from counts that no longer include the parses which needed a deleted rule.
+                counts = conforming.counts([each for each in proposing if len(each) <= length], ledger.rejected)
+                given = {rule: weight for rule, weight in ledger.given.items() if rule not in ledger.rejected}
+                model.set_rules({rule: counts[rule] + given.get(rule, 0) for rule in (*counts, *given)})
                 shorter = [each for each in training if len(each) <= length]
-                values = {"length": length, "added": added, **self._train(model, task, shorter)}
+                values = {"length": length, "rules": len(model.rules), **self._train(model, task, shorter)}
                 tried = [rule for rule in model.rules if length >= self._trial_end(rule, dates)]
                 values["removed"] = self._prune(model, ledger, tried, self.threshold)
             else:
-                values = {"length": lengths[-1], **self._train(model, task, training, final=True)}
+                values = {"length": lengths[-1], "rules": len(model.rules)}
+                values |= self._train(model, task, training, final=True)
                 if "cross_entropy" not in values:
                     raise TorchgramError(
                         "the rules that are left parse no training sentence; raise trainer.rule_share or model.max_rhs, "
@@ -132,23 +137,11 @@ class Curriculum(Trainer):
                 if ledger.steps == len(lengths):
                     values["removed"] = self._prune(model, ledger, model.rules, self.final_threshold)
             ledger.steps += 1
-            yield Step(values | {"rules": len(model.rules)}, ledger.steps / total, ledger.state, ledger.steps == total)
+            yield Step(values, ledger.steps / total, ledger.state, ledger.steps == total)
 
     def _trial_end(self, rule: HeadRule, dates: dict[int, int]) -> int:
         head, left, right = rule
         return self.trial * right_side_length(rule) + max(dates.get(tag, 0) for tag in (head, *left, *right))
-
-    @staticmethod
-    def _propose(model: DependencyGrammar, ledger: _Ledger, sentences: Sequence[Sentence]) -> int:
-        """Add the sentences' rules, and start every rule afresh from its count. Returns how many are new.
-
-        Trained probabilities are not carried over: beside them a new rule never gains a foothold.
-        """
-        before, counts = len(ledger.counts), Counter(ledger.counts)
-        counts.update(model.conforming(sentences, ledger.rejected))
-        ledger.counts = dict(sorted(counts.items()))
-        model.set_rules(ledger.counts)
-        return len(ledger.counts) - before
 
     def _train(self, model: DependencyGrammar, task: Task, sentences: list[Sentence], final: bool = False) -> Record:
         """Run EM, without the sentences that have no parse. The cross-entropy is from before the last update."""
@@ -177,6 +170,5 @@ class Curriculum(Trainer):
         best = {rule[0]: rule for rule in sorted(probabilities, key=probabilities.__getitem__)}
         doomed = {rule for rule in eligible if probabilities[rule] <= threshold} - {*best.values()}
         ledger.rejected |= doomed
-        ledger.counts = {rule: count for rule, count in ledger.counts.items() if rule not in doomed}
         model.set_rules({rule: value for rule, value in probabilities.items() if rule not in doomed})
         return len(doomed)

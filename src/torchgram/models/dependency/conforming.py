@@ -6,10 +6,13 @@ dependents, of which there are polynomially many, and it is used if its expected
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence, Set
+from functools import lru_cache
 from itertools import combinations, groupby
 
+import numpy as np
 import torch
+from jaxtyping import Bool
 
 from torchgram.chart.head_layout import HeadRule, RuleLayout, make_head_plan
 from torchgram.chart.head_rules import head_inside
@@ -19,66 +22,100 @@ from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.headed import ROOT, allowed_yields
 
-
-def _check_count(count: int, limit: int, cause: str) -> None:
-    if count > limit:
-        raise TorchgramError(
-            f"{cause}, over model.rule_limit={limit}; lower model.max_rhs or the longest sentence's length, "
-            "or raise the limit. trainer=curriculum needs far fewer rules at once than the other trainers"
-        )
+#: Peak bytes for each token and candidate, and for one batch.
+_CANDIDATE_BYTES, _BATCH_BYTES = 48, 2**27
+#: Rules over a sentence's positions, each with the rule over tags that it stands for.
+_Candidates = dict[HeadRule, HeadRule]
 
 
-class _Candidates:
-    """All the rules over the positions of a sentence of one length."""
-
-    def __init__(self, length: int, most_dependents: int) -> None:
-        self.most_dependents = most_dependents
-        self.rules = [
-            (chosen[at], chosen[:at], chosen[at + 1 :])
-            for size in range(1, min(most_dependents + 1, length) + 1)
-            for chosen in combinations(range(length), size)
-            for at in range(size)
-        ]
-        self.sides = {side for _, left, right in self.rules for side in (left, right)}
-        self.layout = RuleLayout(self.rules, length)
-        self.unbracketed = make_head_plan([range(length)], most_dependents)
-
-    def used(self, sentence: Sentence, tags: Sequence[int], available: Callable[[HeadRule], bool]) -> list[HeadRule]:
-        """Each conforming rule, once for each token that can be its head."""
-        spelt = {side: tuple(tags[at] for at in side) for side in self.sides}
-        rules = [(tags[head], spelt[left], spelt[right]) for head, left, right in self.rules]
-        rules += [(ROOT, (), (tag,)) for tag in tags]
-        verdicts = {rule: 0.0 if available(rule) else -math.inf for rule in set(rules)}
-        allowed = allowed_yields([sentence])
-        plan = (
-            self.unbracketed if allowed is None else make_head_plan([range(len(tags))], self.most_dependents, allowed)
-        )
-        with torch.enable_grad():
-            scores = torch.tensor([[verdicts[rule] for rule in rules]], dtype=torch.float64, requires_grad=True)
-            total = head_inside(PROBABILITIES, self.layout, scores[:, : -len(tags)], scores[:, -len(tags) :], plan)
-            (uses,) = torch.autograd.grad(total, scores)
-        words = [*(head for head, _, _ in self.rules), *range(len(tags))]
-        return [rule for _, rule in {(words[at], rules[at]) for at in (uses[0] > 0).nonzero()[:, 0].tolist()}]
+@lru_cache(maxsize=2)
+def _positional_rules(length: int, max_rhs: int) -> list[HeadRule]:
+    return [(ROOT, (), (word,)) for word in range(length)] + [
+        (chosen[at], chosen[:at], chosen[at + 1 :])
+        for size in range(1, min(max_rhs, length) + 1)
+        for chosen in combinations(range(length), size)
+        for at in range(size)
+    ]
 
 
-def conforming_counts(
-    sentences: Sequence[Sentence],
-    vocabulary: Vocabulary,
-    max_rhs: int,
-    available: Callable[[HeadRule], bool],
-    limit: int,
-) -> Counter[HeadRule]:
-    """The counts of equation 1, over parses that use only `available` rules and cross no bracket."""
-    longest = max(map(len, sentences), default=0)
-    candidates = sum(size * math.comb(longest, size) for size in range(1, min(max_rhs, longest) + 1))
-    _check_count(candidates, limit, f"a sentence of {longest} tokens has {candidates:,} candidate rules")
-    counts: Counter[HeadRule] = Counter()
-    for length, group in groupby(sorted(sentences, key=len), len):
-        positional, known = _Candidates(length, max_rhs - 1), {}
-        for sentence in group:
-            tags = tuple(vocabulary.encode(sentence))
-            if (key := (tags, sentence.spans)) not in known:
-                known[key] = positional.used(sentence, tags, available)
-            counts.update(known[key])
-            _check_count(len(counts), limit, f"{len(counts):,} rules conform to sentences of up to {length} tokens")
-    return counts
+def _rule_count(length: int, max_rhs: int) -> int:
+    return length + sum(size * math.comb(length, size) for size in range(1, min(max_rhs, length) + 1))
+
+
+def _used(sentences: Sequence[Sentence], offered: Sequence[_Candidates]) -> list[_Candidates]:
+    """Those of each sentence's candidates that are in a parse made of them. The sentences have one length."""
+    length = len(sentences[0])
+    rules = sorted({*_positional_rules(length, 1)}.union(*offered))
+    column = {rule: at for at, rule in enumerate(rules)}
+    table = np.full((len(sentences), len(rules)), -math.inf)
+    for row, own in zip(table, offered, strict=True):
+        row[[column[rule] for rule in own]] = 0
+    layout = RuleLayout(rules[length:], length)
+    plan = make_head_plan([range(length)] * len(sentences), layout.most_dependents, allowed_yields(sentences))
+    with torch.enable_grad():
+        scores = torch.from_numpy(table).requires_grad_()
+        totals = head_inside(PROBABILITIES, layout, scores[:, length:], scores[:, :length], plan)
+        (uses,) = torch.autograd.grad(totals.sum(), scores)
+    return [
+        {at: rule for at, rule in own.items() if row[column[at]]}
+        for row, own in zip((uses > 0).tolist(), offered, strict=True)
+    ]
+
+
+class ConformingRules:
+    """Counts for equation 1, over the parses that use only permitted rules and cross no bracket."""
+
+    def __init__(
+        self, vocabulary: Vocabulary, permitted: Bool[np.ndarray, "tags+1 tags"], max_rhs: int, limit: int
+    ) -> None:
+        self.vocabulary, self.max_rhs, self.limit = vocabulary, max_rhs, limit
+        self.takes = [set(row.nonzero()[0].tolist()) for row in permitted]
+        #: What each sentence used when it was last parsed. Rejecting rules can only take from that.
+        self.known: dict[Sentence, _Candidates] = {}
+        #: One copy of each rule, for all the sentences that have it.
+        self.copies: dict[HeadRule, HeadRule] = {}
+
+    def _check(self, count: int, cause: str) -> None:
+        if count > self.limit:
+            raise TorchgramError(
+                f"{cause}, over model.rule_limit={self.limit}; lower model.max_rhs or the longest sentence's length, "
+                "or raise the limit. trainer=curriculum needs far fewer rules at once than the other trainers"
+            )
+
+    def _offer(self, sentence: Sentence, rejected: Set[HeadRule]) -> _Candidates:
+        if sentence in self.known:
+            return {at: rule for at, rule in self.known[sentence].items() if rule not in rejected}
+        tags = [*self.vocabulary.encode(sentence), ROOT]
+        spell, offered = tags.__getitem__, {}
+        for candidate in _positional_rules(len(sentence), self.max_rhs):
+            head, left, right = candidate
+            rule = (tags[head], tuple(map(spell, left)), tuple(map(spell, right)))
+            if self.takes[rule[0]].issuperset(rule[1] + rule[2]) and rule not in rejected:
+                offered[candidate] = self.copies.setdefault(rule, rule)
+        return offered
+
+    def counts(self, sentences: Sequence[Sentence], rejected: Set[HeadRule] = frozenset()) -> Counter[HeadRule]:
+        """How many tokens can head each rule. `rejected` must include all that it did in earlier calls."""
+        longest = max(map(len, sentences), default=0)
+        candidates = _rule_count(longest, self.max_rhs)
+        self._check(candidates, f"a sentence of {longest} tokens has {candidates:,} candidate rules")
+        repeats = Counter(sentences)
+        counts: Counter[HeadRule] = Counter()
+        for length, group in groupby(sorted(repeats, key=len), len):
+            members = list(group)
+            stale = [
+                each for each in members if each not in self.known or not rejected.isdisjoint(self.known[each].values())
+            ]
+            size = max(1, _BATCH_BYTES // (_CANDIDATE_BYTES * length * _rule_count(length, self.max_rhs)))
+            for start in range(0, len(stale), size):
+                batch = stale[start : start + size]
+                self.known |= zip(batch, _used(batch, [self._offer(each, rejected) for each in batch]), strict=True)
+            for sentence in members:
+                # The root's rule is counted once for each token that it can make the root.
+                pairs = {
+                    (right if head == ROOT else head, rule) for (head, _, right), rule in self.known[sentence].items()
+                }
+                for _, rule in pairs:
+                    counts[rule] += repeats[sentence]
+            self._check(len(counts), f"{len(counts):,} rules conform to sentences of up to {length} tokens")
+        return counts

@@ -3,8 +3,8 @@
 import logging
 import math
 import random
-from collections import Counter, defaultdict
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,7 +22,7 @@ from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State
 from torchgram.models.base import Model
-from torchgram.models.dependency.conforming import conforming_counts
+from torchgram.models.dependency.conforming import ConformingRules
 from torchgram.models.dependency.rules import pack_rules, read_rules, right_side_length, unpack_rules, write_rules
 from torchgram.models.grammar import Batch, Tables
 from torchgram.models.headed import ROOT, Dependents, Expansion, HeadedGrammar, allowed_yields
@@ -86,19 +86,13 @@ class DependencyGrammar(HeadedGrammar):
     def probabilities(self) -> dict[HeadRule, float]:
         return dict(zip(self.rules, self.log_probabilities()["rules"].cpu().double().exp().tolist(), strict=True))
 
-    def conforming(self, sentences: Sequence[Sentence], rejected: Container[HeadRule] = ()) -> Counter[HeadRule]:
-        """How many tokens can head each rule, in parses by permitted rules that are not `rejected`."""
-        takes = [set(row.nonzero()[0].tolist()) for row in self.permitted]
-
-        def available(rule: HeadRule) -> bool:
-            return takes[rule[0]].issuperset(rule[1] + rule[2]) and rule not in rejected
-
-        return conforming_counts(sentences, self.vocabulary, self.max_rhs, available, self.rule_limit)
+    def conforming(self) -> ConformingRules:
+        return ConformingRules(self.vocabulary, self.permitted, self.max_rhs, self.rule_limit)
 
     def prime(self, sentences: Sequence[Sentence]) -> None:
         """A grammar without rules takes all that conform to the sentences, weighted by equation 1."""
         if not self.rules:
-            self.set_rules(self.conforming(sentences))
+            self.set_rules(self.conforming().counts(sentences))
             self.require_rules("no training sentence has a parse within model.max_rhs, model.allowed and model.banned")
             log.info("%d rules conform to the training sentences", len(self.rules))
 
@@ -181,7 +175,7 @@ class DependencyGrammar(HeadedGrammar):
         with torch.enable_grad():
             probe = tables["rules"].new_zeros(len(batch.sentences), longest + 1, longest + 1, longest)
             best = self.inside(tables, batch, MAX, probe.requires_grad_())
-            (used,) = torch.autograd.grad(best, probe, torch.ones_like(best))
+            (used,) = torch.autograd.grad(best.sum(), probe)
         yields = defaultdict(list)
         for sentence, start, end, word in used.nonzero().tolist():
             yields[sentence].append((start, end, word))
