@@ -7,3 +7,5 @@ data:
   tokens: words
   lowercase: true
   fold_digits: true
+trainer:
+  word_classes: 12

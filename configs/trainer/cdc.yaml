@@ -8,4 +8,4 @@ trainer:
   min_count: null
   clusters: null
   mi_filter: true
-  word_classes: 16
+  word_classes: 20

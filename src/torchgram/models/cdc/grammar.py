@@ -51,10 +51,14 @@ class ClusterGrammar(Model):
         return self.first_nonterminal <= len(self.vocabulary)
 
     @property
+    def _class_names(self) -> list[str]:
+        return [f"C{number}" for number in range(1, self.first_nonterminal)]
+
+    @property
     def names(self) -> list[str]:
         """Of the symbols, by number."""
         first = self.first_nonterminal
-        tags = [f"C{number}" for number in range(1, first)] if self.has_word_classes else self.vocabulary.symbols
+        tags = self._class_names if self.has_word_classes else self.vocabulary.symbols
         return ["", *tags, *(f"NT{number + 1}" for number in range(len(self.rules.pieces) - first))]
 
     @property
@@ -102,37 +106,34 @@ class ClusterGrammar(Model):
             for each, first, own in zip(sentences, firsts[:-1], brackets, strict=True)
         ]
 
-    def _written_rules(self) -> list[Rule]:
-        """The whole model as an ordinary stochastic context-free grammar."""
-        names, first = self.names, self.first_nonterminal
-        symbols = [name if self.has_word_classes or at >= first else Terminal(name) for at, name in enumerate(names)]
+    def _written_rules(self, preterminals: bool) -> list[Rule]:
+        """The whole model as an ordinary stochastic context-free grammar. Its tags are terminals or preterminals."""
+        names, terminals = self.names, [Terminal(each) for each in self.vocabulary.symbols]
+        if preterminals:
+            names[1 : self.first_nonterminal] = self._class_names
+        symbols = names if preterminals else ["", *terminals, *names[self.first_nonterminal :]]
         last, *pieces = self.rules.piece_probabilities.tolist()
         rules = [Rule(ROOT, (PIECE, ROOT), 1 - last), Rule(ROOT, (PIECE,), last)]
         rules += [Rule(PIECE, (symbol,), share) for symbol, share in zip(symbols[1:], pieces, strict=True)]
-        rules += [
-            Rule(names[parent], tuple(symbols[child] for child in children), share)
-            for (parent, children), share in zip(
-                self.rules.productions, self.rules.rule_probabilities.tolist(), strict=True
-            )
-        ]
-        if self.has_word_classes:
-            shares = self._word_probabilities
-            rules += [
-                Rule(names[self.classes[word]], (Terminal(self.vocabulary.symbols[word]),), float(shares[word]))
-                for word in self.classes.argsort(kind="stable")
-            ]
+        for (parent, children), share in zip(self.rules.productions, self.rules.rule_probabilities, strict=True):
+            rules.append(Rule(names[parent], tuple(symbols[child] for child in children), float(share)))
+        if preterminals:
+            shares = self._word_probabilities.tolist()
+            order = self.classes.argsort(kind="stable")
+            rules += [Rule(names[self.classes[word]], (terminals[word],), shares[word]) for word in order]
         return rules
 
     def export(self) -> str:
         note = f"A sentence is a row of pieces. In parses, they stand directly under one {ROOT}."
-        return write_grammar(self._written_rules(), ROOT, note)
+        return write_grammar(self._written_rules(self.has_word_classes), ROOT, note)
 
     def score(self, sentences: Iterable[Sentence]) -> list[float]:
-        return PCFG(self.vocabulary, self._written_rules(), ROOT).score(sentences)
+        return PCFG(self.vocabulary, self._written_rules(self.has_word_classes), ROOT).score(sentences)
 
     def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
         by_parent = defaultdict(list)
-        for rule in self._written_rules():
+        # Without preterminals, the phrase of a singleton rule would be taken for a tag.
+        for rule in self._written_rules(preterminals=True):
             by_parent[rule.parent].append(rule)
 
         def as_parse(tree: Sentence) -> Sentence:

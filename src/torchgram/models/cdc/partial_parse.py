@@ -156,12 +156,13 @@ class _Chart:
 
 
 def _matches(wanted: Numbers, ordered: Numbers) -> tuple[Numbers, Numbers]:
-    """Every pair of places at which the two arrays have the same value."""
-    runs = np.bincount(ordered, minlength=int(wanted[-1]) + 2) if 16 * len(wanted) > ordered[-1] else None
-    if runs is None:
+    """Every pair of places at which the two ascending arrays have the same value."""
+    # A binary search for a few values, and a table over all positions for many.
+    if 16 * len(wanted) <= ordered[-1]:
         first = ordered.searchsorted(wanted)
         sizes = ordered.searchsorted(wanted, "right") - first
     else:
+        runs = np.bincount(ordered, minlength=max(0, int(wanted[-1])) + 1)
         sizes = np.where(wanted >= 0, runs[wanted.clip(0)], 0)
         first = runs.cumsum()[wanted.clip(0)] - sizes
     own = np.repeat(np.arange(len(wanted)), sizes)

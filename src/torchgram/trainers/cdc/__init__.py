@@ -66,7 +66,7 @@ class _Position:
 
     def state(self) -> State:
         symbols, starts = torch.from_numpy(self.text.symbols), torch.from_numpy(self.text.starts)
-        return {"symbols": symbols, "starts": starts, "iteration": self.iteration, "scores": self.scores}
+        return {"symbols": symbols, "starts": starts, "iteration": self.iteration, "scores": list(self.scores)}
 
 
 @checked
@@ -85,7 +85,7 @@ class CDC(Trainer):
     #: Take only clusters across which there is more mutual information than is usual at that distance.
     mi_filter: bool = True
     #: How many classes to put words in, if the model reads words and has more than this many.
-    word_classes: Annotated[int, Range(2, _MOST_TAGS)] = 16
+    word_classes: Annotated[int, Range(2, _MOST_TAGS)] = 20
 
     def extendable(self) -> tuple[str, ...]:
         return ("iterations",)
@@ -114,7 +114,7 @@ class CDC(Trainer):
         first_clusters = cluster(raw, 0)
         if task.state:
             text = replace(raw, symbols=task.state["symbols"].numpy(), starts=task.state["starts"].numpy())
-            at = _Position(text, task.state["iteration"], task.state["scores"])
+            at = _Position(text, task.state["iteration"], list(task.state["scores"]))
         else:
             at = _Position(_rewrite(raw, model, model.rules, np.zeros(0, np.int64)), 0, [])
             yield self._step(model, task, at, {})

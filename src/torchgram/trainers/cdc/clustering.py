@@ -43,7 +43,7 @@ class Distributions:
         return 2 - 2 * overlap
 
     def k_means(self, start: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-        """Each row's cluster, from a start in which a row may be `UNASSIGNED`. Those left in use are numbered from 0."""
+        """Each row's cluster, from a start in which a row may be `UNASSIGNED`. Those in use count from 0."""
         clusters = int(start.max()) + 1
         labels = torch.from_numpy(np.where(start == UNASSIGNED, clusters, start)).to(self.rows.device)
         distances = self.distances(self.centroids(labels, clusters))
