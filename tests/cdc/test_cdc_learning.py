@@ -124,7 +124,7 @@ def test_a_run_resumed_from_any_step_ends_the_same(corpus):
     task = Task(train, monitor=test, seed=1)
     steps = [(step.values, pack(whole), step.state()) for step in trainer.steps(whole, task)]
     assert "test_f1" in steps[10][0]
-    for done in (0, 5, 10, 12):
+    for done in (0, 5, 10, len(steps) - 1):
         model, rest = unpack(steps[done][1]), replace(task, state=steps[done][2], findings=[])
         assert [step.values for step in trainer.steps(model, rest)] == [each[0] for each in steps[done + 1 :]]
         assert (model.export(), rest.findings) == (whole.export(), task.findings)

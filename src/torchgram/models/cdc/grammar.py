@@ -109,9 +109,10 @@ class ClusterGrammar(Model):
     def _written_rules(self, preterminals: bool) -> list[Rule]:
         """The whole model as an ordinary stochastic context-free grammar. Its tags are terminals or preterminals."""
         names, terminals = self.names, [Terminal(each) for each in self.vocabulary.symbols]
-        if preterminals:
-            names[1 : self.first_nonterminal] = self._class_names
-        symbols = names if preterminals else ["", *terminals, *names[self.first_nonterminal :]]
+        names[1 : self.first_nonterminal] = self._class_names
+        symbols: list[str | Terminal] = [*names]
+        if not preterminals:
+            symbols[1 : self.first_nonterminal] = terminals
         last, *pieces = self.rules.piece_probabilities.tolist()
         rules = [Rule(ROOT, (PIECE, ROOT), 1 - last), Rule(ROOT, (PIECE,), last)]
         rules += [Rule(PIECE, (symbol,), share) for symbol, share in zip(symbols[1:], pieces, strict=True)]
