@@ -18,13 +18,19 @@ from torchgram.models.dependency import DependencyGrammar
 from torchgram.models.dependency.rules import pack_rules, right_side_length, unpack_rules
 from torchgram.models.headed import ROOT
 from torchgram.settings import Count, NonNegative, Positive, Share, checked
-from torchgram.trainers.base import Record, Step, Task, Trainer
+from torchgram.trainers.base import Finding, Record, Step, Task, Trainer
 from torchgram.trainers.shard import Shard
 
 log = logging.getLogger(__name__)
 
 #: After the last length, EM runs to this share of `tolerance`, for up to this many times `iterations`.
 _FINAL_TOLERANCE, _FINAL_ITERATIONS = 0.01, 4
+#: A finished grammar that fails on more than this share of its training sentences earns a warning.
+_WORRYING_SHARE = 0.1
+_ADVICE = (
+    "raise trainer.rule_share or model.max_rhs, lower trainer.threshold and trainer.final_threshold, "
+    "permit more dependents, or use fewer tags or model=dmv"
+)
 
 
 @dataclass
@@ -35,7 +41,8 @@ class _Ledger:
     given: dict[HeadRule, float]
     #: Rules that were deleted, and may never be proposed again.
     rejected: set[HeadRule] = field(default_factory=set)
-    steps: int = 0
+    #: Each finished step's line of history.
+    steps: list[Record] = field(default_factory=list)
 
     def state(self) -> State:
         return {
@@ -114,30 +121,36 @@ class Curriculum(Trainer):
         ledger = _Ledger.from_state(task.state) if task.state else _Ledger(model.probabilities())
         total = len(lengths) + 2
 
-        while ledger.steps < total:
-            if ledger.steps < len(lengths):
-                length = lengths[ledger.steps]
+        for step in range(len(ledger.steps), total):
+            length = lengths[min(step, len(lengths) - 1)]
+            if step < len(lengths):
                 # Carrying trained probabilities over would leave a new rule no foothold. So all start afresh,
                 # from counts that no longer include the parses which needed a deleted rule.
                 counts = conforming.counts([each for each in proposing if len(each) <= length], ledger.rejected)
                 given = {rule: weight for rule, weight in ledger.given.items() if rule not in ledger.rejected}
                 model.set_rules({rule: counts[rule] + given.get(rule, 0) for rule in (*counts, *given)})
-                shorter = [each for each in training if len(each) <= length]
-                values = {"length": length, "rules": len(model.rules), **self._train(model, task, shorter)}
+                values = self._train(model, task, [each for each in training if len(each) <= length])
                 tried = [rule for rule in model.rules if length >= self._trial_end(rule, dates)]
                 values["removed"] = self._prune(model, ledger, tried, self.threshold)
             else:
-                values = {"length": lengths[-1], "rules": len(model.rules)}
-                values |= self._train(model, task, training, final=True)
+                values = self._train(model, task, training, final=True)
                 if "cross_entropy" not in values:
-                    raise TorchgramError(
-                        "the rules that are left parse no training sentence; raise trainer.rule_share or model.max_rhs, "
-                        "lower the thresholds, or permit more dependents"
-                    )
-                if ledger.steps == len(lengths):
+                    raise TorchgramError(f"the rules that are left parse no training sentence; {_ADVICE}")
+                if step == len(lengths):
                     values["removed"] = self._prune(model, ledger, model.rules, self.final_threshold)
-            ledger.steps += 1
-            yield Step(values, ledger.steps / total, ledger.state, ledger.steps == total)
+            ledger.steps.append({"length": length, **values})
+            yield Step(ledger.steps[-1], (step + 1) / total, ledger.state, save=step + 1 == total)
+
+        if (unparsed := ledger.steps[-1]["unparsed"]) > _WORRYING_SHARE * len(training):
+            log.warning(
+                "the grammar parses only %d of the %d sentences that trained it; %s",
+                len(training) - unparsed,
+                len(training),
+                _ADVICE,
+            )
+        columns = ["length", "rules", "removed", "unparsed"]
+        rows = [[each[name] for name in columns] for each in ledger.steps[: len(lengths)]]
+        task.findings.append(Finding("Rules on trial, and sentences without a parse", columns, rows, plot=True))
 
     def _trial_end(self, rule: HeadRule, dates: dict[int, int]) -> int:
         head, left, right = rule
@@ -145,7 +158,12 @@ class Curriculum(Trainer):
 
     def _train(self, model: DependencyGrammar, task: Task, sentences: list[Sentence], final: bool = False) -> Record:
         """Run EM, without the sentences that have no parse. The cross-entropy is from before the last update."""
-        values: Record = {"sentences": len(sentences), "unparsed": len(sentences), "iterations": 0}
+        values: Record = {
+            "rules": len(model.rules),
+            "sentences": len(sentences),
+            "unparsed": len(sentences),
+            "iterations": 0,
+        }
         if not model.rules:
             return values
         iterations = self.iterations * (_FINAL_ITERATIONS if final else 1)
