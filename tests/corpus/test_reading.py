@@ -76,7 +76,7 @@ def test_tagged_formats_are_recognised(reading, content):
     [
         ("( ( DT NN ) VBD )\nPRP ( VBD RB ) .\nUH", [(3, {(0, 3), (0, 2)}), (4, {(1, 3)}), (1, set())]),
         ("( DT NN )\n", [(2, {(0, 2)})]),
-        ("((the dog)\n (ate (a bone)))\n", [(5, {(0, 5), (0, 2), (2, 5), (3, 5)})]),
+        ("((the dog)\n (ate (a big bone)))\n", [(6, {(0, 6), (0, 2), (2, 6), (3, 6)})]),
         ("(a ((b b) a))\n", [(4, {(0, 4), (1, 4), (1, 3)})]),
         ("(I (saw (the big dog)))\n", [(5, {(0, 5), (1, 5), (2, 5)})]),
         ("the cat and/or dog\nit ran :)\n# 1 won", [(4, set()), (3, set()), (3, set())]),

@@ -11,6 +11,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from torchgram import EM, PCFG, SCFG, Sentence, TorchgramError, Vocabulary, evaluate, load, read
+from torchgram.trainers.em import restart_seed
 
 
 def corpus(seed=0, size=30, terminals="abc"):
@@ -73,13 +74,15 @@ def test_a_seed_fixes_the_model_and_saving_keeps_it(tmp_path):
 def test_the_best_restart_is_kept(select):
     train, dev = corpus(), corpus(1)
     judged = train if select == "train" else dev
-    entropies = []
-    for restarts in (1, 2, 3, 4):
-        model = SCFG(Vocabulary.build(train), 3)
-        EM(iterations=6, restarts=restarts, select=select).fit(model, train, dev)
-        entropies.append(model.likelihood(judged).cross_entropy)
-    assert entropies == sorted(entropies, reverse=True)
-    assert entropies[-1] < entropies[0]
+    alone = []
+    for seed in (0, *(restart_seed(0, restart) for restart in (1, 2, 3))):
+        model = SCFG(Vocabulary.build(train), 3, seed=seed)
+        EM(iterations=6).fit(model, train)
+        alone.append(model.likelihood(judged).cross_entropy)
+    model = SCFG(Vocabulary.build(train), 3)
+    EM(iterations=6, restarts=4, select=select).fit(model, train, dev)
+    assert len(set(alone)) == 4
+    assert model.likelihood(judged).cross_entropy == min(alone)
 
 
 def test_tolerance_stops_at_the_first_small_gain():

@@ -28,7 +28,7 @@ def _quote_paths(argument: str, sweep: bool) -> str:
     if not value:
         raise TorchgramError(f"{key}= has no path after it")
     if Path(value).exists() and key != "out":
-        return f"{key}={_quote(value)}"
+        return f"{key}={_quote(value)}".replace("${", "\\${")
     if value[0] in "'\"" or (value[0] == "[" and re.search(r"""['"]|\],""", value)):
         return argument
     if value[0] == "[" and value[-1] == "]":

@@ -38,6 +38,10 @@ Learn a model, score it, and write a run's folder. With no argument, learn palin
 _QUOTING = """quote a value with unusual characters twice, once for the shell and once for Hydra: 'key="a (b).txt"'"""
 
 
+class _Refusal(BaseException):
+    """Carries a single run's error past Hydra, which adds a line of its own to any `Exception`."""
+
+
 def _help() -> str:
     import textwrap
 
@@ -55,6 +59,7 @@ def _job(config: "DictConfig") -> float:
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
     from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
 
     from torchgram.cli.progress import closing_table, progress_display
     from torchgram.runs.config import read_config
@@ -63,23 +68,24 @@ def _job(config: "DictConfig") -> float:
     configure_output()  # A launcher may run this in a new process.
     hydra = HydraConfig.get()
     sweep = hydra.mode == RunMode.MULTIRUN
-    settings: Any = OmegaConf.to_container(config, resolve=True)
-    out = Path(hydra.runtime.output_dir if sweep else str(settings["out"])).expanduser()
     hydra_files = {
         "config.yaml": OmegaConf.to_yaml(config),
         "overrides.yaml": OmegaConf.to_yaml(hydra.overrides.task),
     }
     prefix = f"job {hydra.job.num}: " if sweep else ""
     try:
+        settings: Any = OmegaConf.to_container(config, resolve=True)
+        out = Path(hydra.runtime.output_dir if sweep else str(settings["out"])).expanduser()
         checked = read_config(settings | {"out": str(out)})
         with progress_display(sys.stderr.isatty() and not sweep and "RANK" not in os.environ, prefix) as observer:
             metrics = train(checked, hydra_files, observer)
-    except (TorchgramError, OSError) as error:
+    except (TorchgramError, OSError, OmegaConfBaseException) as error:
+        cause = _explain(error) if isinstance(error, OmegaConfBaseException) else describe_error(error)
         if not sweep:
-            raise
+            raise _Refusal(cause) from None
         # Hydra lets the other jobs run, but reports only the first failure, at the end.
-        print(f"{prefix}failed: {describe_error(error)}", file=sys.stderr)
-        raise TorchgramError(f"job {hydra.job.num} failed: {describe_error(error)}") from None
+        print(f"{prefix}failed: {cause}", file=sys.stderr)
+        raise TorchgramError(f"job {hydra.job.num} failed: {cause}") from None
     if metrics:
         print(
             (f"\n{prefix}{hydra.job.override_dirname}" if sweep else "") + closing_table(metrics, out),
@@ -117,6 +123,8 @@ def main(arguments: list[str]) -> None:
     command_line, sys.argv = sys.argv, ["torchgram train", *prepare(arguments)]
     try:
         hydra.main("pkg://torchgram.configs", "config", version_base="1.3")(_job)()
+    except _Refusal as refusal:
+        raise TorchgramError(str(refusal)) from None
     except (HydraException, OmegaConfBaseException) as error:
         raise TorchgramError(_explain(error)) from None
     finally:

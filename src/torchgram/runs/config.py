@@ -90,8 +90,7 @@ def _options(group: str, base: type) -> dict[str, Any]:
     options = {}
     for file in sorted((files("torchgram.configs") / group).iterdir(), key=lambda file: file.name):
         settings: Any = OmegaConf.create(file.read_text(encoding="utf-8"))
-        if "_target_" in settings:
-            options[file.name.removesuffix(".yaml")] = _target(settings, group, base)
+        options[file.name.removesuffix(".yaml")] = _target(settings.get(group, settings), group, base)
     return options
 
 

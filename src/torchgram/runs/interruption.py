@@ -10,9 +10,9 @@ from types import FrameType
 class Interrupted(KeyboardInterrupt):
     """Not an `Exception`, so that it ends a whole sweep and not only one job."""
 
-    def __init__(self, message: str, number: int) -> None:
-        super().__init__(message, number)
-        self.message, self.status = message, 128 + number
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message, status)
+        self.message, self.status = message, status
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """One training run, from a checked config to a full folder."""
 
 import logging
+import signal
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -33,7 +34,7 @@ from torchgram.runs.metrics import Metrics, measure
 from torchgram.runs.report.single import write_report
 from torchgram.runs.tensorboard import tensorboard_log
 from torchgram.trainers.base import Record, Task, Trainer
-from torchgram.trainers.team import Team
+from torchgram.trainers.team import LostProcessError, Team
 
 log = logging.getLogger(__name__)
 
@@ -90,8 +91,11 @@ def _train(trainer: Trainer, task: Task, run: Checkpoint, config: Config, observ
                 for observer in observers:
                     observer(record, step.progress)
             if votes:
-                message = f"stopped after step {record['step']}; continue with resume=true out={out}"
-                raise Interrupted(message, signals[0] if signals else 2)
+                signals.append(signal.SIGINT)
+                break
+    if signals:
+        message = f"stopped after step {len(run.history)}; continue with resume=true out={out}"
+        raise Interrupted(message, status=128 + signals[0])
 
 
 def _write_results(run: Checkpoint, task: Task, splits: Splits, seen: Splits, config: Config) -> Metrics:
@@ -102,6 +106,9 @@ def _write_results(run: Checkpoint, task: Task, splits: Splits, seen: Splits, co
     metrics["training"] = {
         "steps": len(run.history),
         "seconds": sum(record["seconds"] for record in run.history),
+        "threads": torch.get_num_threads(),
+        "device": task.device,
+        "processes": task.team.size,
     }
     metrics["checksums"], metrics["config"] = run.checksums, run.settings
     metrics["findings"] = [asdict(finding) for finding in task.findings]
@@ -172,4 +179,7 @@ def train(config: Config, hydra_files: Mapping[str, str], observer: Observer) ->
         torch.set_num_threads(config.threads)
     advice = f"lower memory={config.memory} (megabytes a batch), data.max_length or the model's size, then resume"
     with join_team(device) as team, explaining_memory(advice):
-        return _run(config, hydra_files, observer, device, team)
+        try:
+            return _run(config, hydra_files, observer, device, team)
+        except LostProcessError as error:
+            raise Interrupted(f"error: {error}; continue with resume=true out={config.out}", status=1) from None
