@@ -147,6 +147,11 @@ def test_training_goes_on_from_a_model_or_its_export(cli, trees):
         assert metrics(name)["train"]["cross_entropy"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_setting_that_the_starting_model_overrules_is_named(cli, trees):
+    cli("train", trees, *QUICK, "out=first")
+    assert "model.nonterminals=3 is not used" in cli("train", trees, *QUICK, "model.init=first", "out=run").err
+
+
 def test_lack_of_memory_names_the_setting(cli, trees, monkeypatch):
     monkeypatch.setattr("torchgram.chart.inside.Chart", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert "out of memory; lower memory=1024" in cli("train", trees, *QUICK, "out=run", status=2).err

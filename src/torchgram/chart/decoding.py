@@ -25,7 +25,7 @@ def row_gradients(
     with torch.enable_grad():
         probe = scores.leaves.new_zeros(plan.size, scores.leaves.shape[-1]).requires_grad_()
         value = inside(semiring, scores, plan, probe)
-        (gradient,) = torch.autograd.grad(value, probe, torch.ones_like(value))
+        (gradient,) = torch.autograd.grad(value.sum(), probe)
     return value.detach(), gradient
 
 

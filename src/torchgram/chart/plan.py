@@ -35,6 +35,8 @@ class Plan:
     roots: Int[Tensor, " batch"]
     #: (sentence, start, end) of each row; (0, 0, 0) for padding. A shared row names one of its spans.
     spans: Int[Tensor, "rows 3"]
+    #: The length of the longest sentence.
+    longest: int
 
     @property
     def size(self) -> int:
@@ -158,4 +160,4 @@ def make_plan(
     row_spans = np.zeros((size, 3), dtype=np.int32)
     row_spans[row[1:]] = spans
     leaf_tokens, root_rows, placed = (torch.from_numpy(each).to(device) for each in (leaves, row[roots], row_spans))
-    return Plan(leaf_tokens, steps, root_rows, placed)
+    return Plan(leaf_tokens, steps, root_rows, placed, max(lengths))

@@ -102,6 +102,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}: a setting is KEY=VALUE; {_QUOTING}"
     if unknown := re.match(r"Could not override '(.*?)'\.\s+To append", message):
+        if unknown[1].count(".") > 1:
+            return f"{unknown[1]} is not in the config; to add an entry to a mapping, write +{unknown[1]}=..."
         return f"{unknown[1]} is not a setting of this trainer, model or data; `--cfg job` lists those there are"
     message = re.split(r"Config search path|\n\s*full_key", message)[0]
     return " ".join((message + (f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else "")).split())

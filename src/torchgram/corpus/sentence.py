@@ -121,7 +121,7 @@ class Sentence:
         if len(positions) == len(self):
             return self
         kept = set(positions)
-        before = [0, *accumulate(position in kept for position in range(len(self)))]
+        before = [0, *accumulate(int(position in kept) for position in range(len(self)))]
 
         def kept_head(heads: Sequence[int], position: int) -> int:
             head = heads[position]

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 import torchgram
+from torchgram.chart.distributions.base import TreeDistribution
 from torchgram.corpus.punctuation import restore
 from torchgram.corpus.sentence import Bracket, Sentence
 from torchgram.corpus.vocabulary import Vocabulary
@@ -115,6 +116,19 @@ class Model(ABC):
     def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
         """Random sentences, with their trees."""
         raise TorchgramError(f"a {self.kind} model does not generate sentences, so it cannot be sampled")
+
+    def distribution(self, sentences: Iterable[Sentence]) -> TreeDistribution:
+        """Each sentence's trees over the tokens that the model sees, as one batch, differentiable by the parameters."""
+        sentences = as_sentences(sentences)
+        if not sentences:
+            raise TorchgramError("a distribution needs at least one sentence")
+        seen = self._seen(sentences)
+        if blank := [each for number, each in enumerate(sentences) if number not in seen]:
+            raise TorchgramError(f"{blank[0].origin or ' '.join(blank[0].words)}: the model sees none of these tokens")
+        return self.distribution_prepared(list(seen.values()))
+
+    def distribution_prepared(self, sentences: list[Sentence]) -> TreeDistribution:
+        raise TorchgramError(f"a {self.kind} model gives trees no probability, so it has no distribution over them")
 
     def explain(self, sentence: Sentence) -> str:
         """The working behind one parse, as text."""

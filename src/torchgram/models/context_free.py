@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torchgram.chart.batching import cut_batches
 from torchgram.chart.decoding import Tree, mbr_trees, span_marginals, viterbi_trees
+from torchgram.chart.distributions.base import TreeDistribution
+from torchgram.chart.distributions.conversion import as_distribution
 from torchgram.chart.inside import Scores, inside
 from torchgram.chart.masks import admissible_work, bracket_mask
 from torchgram.chart.plan import Plan, make_plan
@@ -39,7 +42,7 @@ class SpanBatch(Batch):
 class ContextFree(Grammar):
     """A subclass gives its `symbols`, `chart_scores` and `rules`."""
 
-    decoders = ("viterbi", "mbr")
+    decoders: ClassVar[tuple[str, ...]] = ("viterbi", "mbr")
 
     @property
     @abstractmethod
@@ -77,6 +80,10 @@ class ContextFree(Grammar):
 
     def inside(self, tables: Tables, batch: SpanBatch, semiring: Semiring = RESCALED) -> Float[Tensor, " batch"]:
         return inside(semiring, self.chart_scores(tables, batch, semiring), batch.plan)
+
+    def distribution_prepared(self, sentences: list[Sentence]) -> TreeDistribution:
+        batch = self.plan_batch(list(range(len(sentences))), sentences, bracketed=False, share=False)
+        return as_distribution(self.chart_scores(self.log_probabilities(), batch), [len(each) for each in sentences])
 
     def best_trees(self, tables: Tables, batch: SpanBatch) -> list[Tree]:
         return viterbi_trees(self.chart_scores(tables, batch), batch.plan)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchgram.chart.batching import cut_batches
+from torchgram.chart.distributions.dmv import DMVDistribution
 from torchgram.chart.eisner import GO, LEFT, RIGHT, STOP, eisner_inside
 from torchgram.chart.masks import admissible_work
 from torchgram.chart.semirings import MAX, RESCALED, Semiring
@@ -155,6 +156,12 @@ class DMV(HeadedGrammar):
         arcs, roots = self._arcs_and_roots(tables, batch.tags)
         valence = tables["valence"][batch.tags]
         return eisner_inside(semiring, arcs, roots, batch.lengths, valence=valence, allowed=batch.allowed)
+
+    def distribution_prepared(self, sentences: list[Sentence]) -> DMVDistribution:
+        tables, tags = self.log_probabilities(), self.padded_tags(sentences)
+        arcs, roots = self._arcs_and_roots(tables, tags)
+        lengths = [len(each) for each in sentences]
+        return DMVDistribution(torch.cat([roots[..., None], arcs.mT], -1), tables["valence"][tags], lengths)
 
     def best_heads(self, tables: Tables, batch: ArcBatch, decode: str | None) -> list[list[int] | None]:
         def gradients(semiring: Semiring, arcs: Tensor, roots: Tensor, valence: Tensor | None) -> Sequence[Tensor]:

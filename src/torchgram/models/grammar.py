@@ -114,11 +114,10 @@ class Grammar(Model, nn.Module):
                 name: table.detach().to(dtype).requires_grad_(counts is not None) for name, table in tables.items()
             }
             computed = self.inside(inputs, batch, semiring)
+            total = computed.sum()
         values = computed.detach().cpu().double()
         if counts is not None and values.isfinite().any():
-            gradients = torch.autograd.grad(
-                computed, [*inputs.values()], torch.ones_like(computed), materialize_grads=True
-            )
+            gradients = torch.autograd.grad(total, [*inputs.values()], materialize_grads=True)
             if safer and not all(gradient.sum().isfinite() for gradient in gradients):
                 return self._measure(tables, batch, safer, counts)
             for name, gradient in zip(inputs, gradients, strict=True):

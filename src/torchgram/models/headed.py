@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchgram.chart.masks import bracket_mask
 from torchgram.chart.probabilities import PROBABILITIES
@@ -92,6 +93,10 @@ class HeadedGrammar(TableGrammar):
         if self.device.type == "mps":
             return super().precisions(exact)
         return [(torch.float64, PROBABILITIES), (torch.float64, RESCALED)]
+
+    def padded_tags(self, sentences: Sequence[Sentence]) -> Int[Tensor, "batch n"]:
+        tags = [torch.tensor(self.vocabulary.encode(each)) for each in sentences]
+        return pad_sequence(tags, batch_first=True).to(self.device)
 
     def decoding_batches(self, sentences: Sequence[Sentence]) -> Iterator[Any]:
         return self.batches(sentences, bracketed=False)

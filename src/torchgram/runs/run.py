@@ -1,5 +1,6 @@
 """One training run, from a checked config to a full folder."""
 
+import inspect
 import logging
 import signal
 import time
@@ -49,6 +50,10 @@ def _new_model(config: Config, splits: Splits) -> Model:
     model = config.model_class.starting_from(load(str(config.model["init"])))
     model.vocabulary = inherit_vocabulary(config.data, model.vocabulary)
     log.info("starting from %s, whose size and terminals are kept", config.model["init"])
+    defaults = inspect.signature(config.model_class).parameters
+    for key, value in arguments(config.model).items():
+        if key != "seed" and key in defaults and value != defaults[key].default and (value or defaults[key].default):
+            log.warning("model.%s=%s is not used, because model.init gives the whole model", key, value)
     return model
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchgram.chart.batching import cut_batches
+from torchgram.chart.distributions.dependency import DependencyGrammarDistribution
 from torchgram.chart.head_layout import HeadPlan, HeadRule, RuleLayout, make_head_plan
 from torchgram.chart.head_rules import head_inside, heads_of_yields
 from torchgram.chart.probabilities import PROBABILITIES
@@ -169,6 +170,14 @@ class DependencyGrammar(HeadedGrammar):
         if semiring is PROBABILITIES and lowest * (len(batch.sentences[-1]) + 1) > math.log(PROBABILITIES.floor(dtype)):
             precisions = precisions[:1]
         return super()._measure(tables, batch, precisions, counts)
+
+    def distribution_prepared(self, sentences: list[Sentence]) -> DependencyGrammarDistribution:
+        self.require_rules()
+        first, scores = len(self._root_tags), self.log_probabilities()["rules"]
+        roots = scores.new_full((len(self.vocabulary),), -math.inf)
+        roots = roots.index_copy(0, self._root_tags.to(scores.device), scores[:first])
+        tags, lengths = self.padded_tags(sentences), [len(each) for each in sentences]
+        return DependencyGrammarDistribution(tags, self.rules[first:], scores[first:], roots, lengths)
 
     def best_heads(self, tables: Tables, batch: HeadBatch, decode: str | None) -> list[list[int] | None]:
         longest = max(map(len, batch.sentences))
