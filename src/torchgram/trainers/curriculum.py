@@ -49,7 +49,7 @@ class _Ledger:
             "given": pack_rules(self.given),
             "weights": torch.tensor([*self.given.values()], dtype=torch.float64),
             "rejected": pack_rules(sorted(self.rejected)),
-            "steps": self.steps,
+            "steps": list(self.steps),
         }
 
     @classmethod
