@@ -25,6 +25,7 @@ _HOMES = {
     "NeuralPCFG": "models.neural_pcfg",
     "CompoundPCFG": "models.compound_pcfg",
     "LowRankPCFG": "models.lowrank_pcfg",
+    "Ensemble": "models.ensemble",
     "TransformationList": "models.tbl",
     "ClusterGrammar": "models.cdc",
     "ProximityParser": "models.proximity",
@@ -38,6 +39,8 @@ _HOMES = {
     "Task": "trainers.base",
     "Trainer": "trainers.base",
     "EM": "trainers.em",
+    "Merge": "trainers.merge",
+    "Stepwise": "trainers.stepwise",
     "Gradient": "trainers.gradient",
     "Curriculum": "trainers.curriculum",
     "TBL": "trainers.tbl",
@@ -64,6 +67,7 @@ if TYPE_CHECKING:
     from torchgram.models.compound_pcfg import CompoundPCFG as CompoundPCFG
     from torchgram.models.dependency import DependencyGrammar as DependencyGrammar
     from torchgram.models.dmv import DMV as DMV
+    from torchgram.models.ensemble import Ensemble as Ensemble
     from torchgram.models.loading import load as load
     from torchgram.models.lowrank_pcfg import LowRankPCFG as LowRankPCFG
     from torchgram.models.neural_pcfg import NeuralPCFG as NeuralPCFG
@@ -79,7 +83,9 @@ if TYPE_CHECKING:
     from torchgram.trainers.curriculum import Curriculum as Curriculum
     from torchgram.trainers.em import EM as EM
     from torchgram.trainers.gradient import Gradient as Gradient
+    from torchgram.trainers.merge import Merge as Merge
     from torchgram.trainers.proximity import Proximity as Proximity
+    from torchgram.trainers.stepwise import Stepwise as Stepwise
     from torchgram.trainers.tbl import TBL as TBL
 else:
 

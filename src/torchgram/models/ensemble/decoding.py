@@ -1,0 +1,38 @@
+"""Binary trees that agree with a treebank's flat ones."""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchgram.chart.decoding import Tree, mbr_trees
+from torchgram.chart.plan import Plan
+
+#: What a span gains by crossing no bracket, against 1 for being one.
+COMPATIBILITY = 0.5
+
+
+def expected_crossings(brackets: Float[Tensor, "batch starts ends"]) -> Float[Tensor, "batch starts ends"]:
+    """How many brackets each span is expected to cross, given each span's probability of being one."""
+    opened_before = (brackets.cumsum(1) - brackets).triu(1)
+    closed_after = (brackets.sum(2, keepdim=True) - brackets.cumsum(2)).triu(1)
+    from_left = opened_before.cumsum(2) - opened_before
+    from_right = closed_after.sum(1, keepdim=True) - closed_after.cumsum(1)
+    return from_left + from_right
+
+
+def compatible_trees(marginals: Float[Tensor, " rows"], plan: Plan, lengths: Sequence[int]) -> list[Tree]:
+    """The binary trees with the most spans that are brackets or at least cross none.
+
+    A binary tree has more spans than a treebank has brackets, and the marginals alone leave the rest to chance.
+    """
+    sentence, start, end = plan.spans.long().unbind(-1)
+    size = max(lengths) + 1
+    brackets = marginals.new_zeros(len(lengths), size, size).index_put_((sentence, start, end), marginals)
+    # Taking crossings as independent and rare, this is the chance of none.
+    compatible = (
+        (-expected_crossings(brackets)[sentence, start, end]).exp().clamp_min(torch.finfo(marginals.dtype).tiny)
+    )
+    gains = (marginals + COMPATIBILITY * compatible).masked_fill(end == 0, 0)
+    return mbr_trees(gains[:, None], plan, lengths)
