@@ -138,6 +138,6 @@ def make_head_plan(
         owners, places = sentence[rows][order // 2], order.argsort().view(-1, 2)
         hooks.append(Hooks(inner[order].to(device), owners.to(device), runs, places.to(device)))
     steps = [step._make(each.to(device) for each in step) for step in plan.steps]
-    placed = Plan(plan.leaves.to(device), steps, plan.roots.to(device), plan.spans.to(device))
+    placed = Plan(plan.leaves.to(device), steps, plan.roots.to(device), plan.spans.to(device), plan.longest)
     phrases = None if allowed is None else allowed[sentence, start, end].to(device)
     return HeadPlan(placed, ends.to(device), hooks, phrases)
