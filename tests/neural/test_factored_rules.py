@@ -104,3 +104,30 @@ def test_shortest_sentences(kind, lengths):
     case = Case(0, kind, lengths)
     value, expected = case.inside(RESCALED, False, False), case.inside(RESCALED, True, True)
     torch.testing.assert_close((value, case.gradients(value)), (expected, case.gradients(expected)))
+
+
+def test_low_rank_splits_may_be_summed_in_blocks(monkeypatch):
+    monkeypatch.setattr("torchgram.chart.low_rank._CPU_BLOCK", 25)
+    case = Case(1, "low_rank")
+    value, expected = case.inside(RESCALED, False, False), case.inside(RESCALED, True, True)
+    torch.testing.assert_close((value, case.gradients(value)), (expected, case.gradients(expected)))
+
+
+@kinds
+def test_weights_far_outside_the_range_of_a_float(kind):
+    case = Case(0, kind)
+    inputs = [case.inputs[0] - 2000, *case.inputs[1:]]
+    value, expected = case.inside(RESCALED, False, False, inputs), case.inside(RESCALED, False, False)
+    torch.testing.assert_close(value, expected - 2000 * torch.tensor([1, 6, 2, 7, 3]))
+    torch.testing.assert_close(case.gradients(value), case.gradients(expected))
+
+
+@kinds
+@pytest.mark.parametrize("plain", [False, True])
+def test_no_tensor_strays_from_the_device_and_no_value_is_read(kind, plain):
+    lengths, case = (1, 6, 2, 7, 3), Case(0, kind)
+    case.plan = make_plan(lengths, by_sentence=kind == "by_sentence", device="meta")
+    case.inputs = [each.detach().to("meta").requires_grad_() for each in case.inputs]
+    value = case.inside(RESCALED, False, plain)
+    assert value.shape == (len(lengths),)
+    assert all(each.is_meta for each in (value, *case.gradients(value)))

@@ -87,7 +87,7 @@ def _edge_matrices(
         return semiring.transform(leaves[None], weights).squeeze(0)
     # Lay the leaves out by sentence. The zero row ends at 0, so it has a place of its own.
     sentence, _, end = plan.spans[: len(leaves)].long().unbind(-1)
-    rows = sentence.new_zeros(len(block), int(end.max()) + 1)
+    rows = sentence.new_zeros(len(block), plan.longest + 1)
     rows[sentence, end] = torch.arange(len(leaves), device=rows.device)
     return semiring.transform(leaves[rows], weights).flatten(0, 1).index_select(0, sentence * rows.shape[1] + end)
 
