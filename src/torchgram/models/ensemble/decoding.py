@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -31,8 +30,6 @@ def compatible_trees(marginals: Float[Tensor, " rows"], plan: Plan, lengths: Seq
     size = max(lengths) + 1
     brackets = marginals.new_zeros(len(lengths), size, size).index_put_((sentence, start, end), marginals)
     # Taking crossings as independent and rare, this is the chance of none.
-    compatible = (
-        (-expected_crossings(brackets)[sentence, start, end]).exp().clamp_min(torch.finfo(marginals.dtype).tiny)
-    )
+    compatible = (-expected_crossings(brackets)[sentence, start, end]).exp()
     gains = (marginals + COMPATIBILITY * compatible).masked_fill(end == 0, 0)
     return mbr_trees(gains[:, None], plan, lengths)

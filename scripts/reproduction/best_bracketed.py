@@ -1,0 +1,53 @@
+"""The recommended recipe for a treebank, and the palindrome grammar without restarts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torchgram
+from reproduction import Row, spread, train, values
+
+COMPARISON = [
+    ("Ensemble of low-rank grammars (the recommended recipe)", "brackets", ["trainer=stepwise", "score_train=200"]),
+    ("Inside-outside, 30 nonterminals merged to 15", "brackets", ["trainer=merge", "model.nonterminals=30"]),
+]
+
+#: For each length limit: the papers' best figure and the recipe's target.
+TARGETS = {15: ("91.6 (Brill)", 95.5), 25: ("83.8 (Brill)", None), 40: ("not in the papers", 90)}
+#: A run has found the palindrome grammar if it is within this many bits per token of it.
+CLOSE = 0.02
+
+
+def _scores(run: dict[str, Any], longest: int) -> dict[str, float]:
+    """Scores of the run's test parses of up to this length."""
+    gold = [each for each in torchgram.read("wsj_sample:test") if 2 <= len(each) <= longest]
+    return torchgram.evaluate(
+        gold, [each for each in torchgram.read(run["folder"] / "test.mrg") if len(each) <= longest]
+    )
+
+
+def rows() -> Iterator[Row]:
+    runs = train("best_bracketed/wsj", "experiment=best_bracketed", seeds=range(3))
+    for longest, (published, target) in TARGETS.items():
+        scores = [_scores(run, longest) for run in runs]
+        yield Row(
+            f"WSJ-{longest}: non-crossing" + (f" (target {target})" if target else ""),
+            published,
+            f"{spread(values(scores, 'non_crossing'))}; F1 {spread(values(scores, 'f1'))}",
+            f"right-branching {runs[0]['baselines']['right_branching']['non_crossing']:.1f}" if longest == 40 else "",
+            "",
+            f"trained on all {runs[0]['train']['sentences']:,} sentences of WSJ-40, more and longer than the papers'; "
+            f"{scores[0]['sentences']} test sentences",
+        )
+
+    runs = train("best_bracketed/palindrome", "experiment=best_bracketed_palindrome", seeds=range(10))
+    [true] = set(values(runs, "generating_grammar.raw_cross_entropy"))
+    entropies = values(runs, "train.raw_cross_entropy")
+    found = sum(abs(each - true) <= CLOSE for each in entropies)
+    yield Row(
+        f"Palindromes: seeds that end within {CLOSE} bits of the true grammar, with no restarts (target 9 of 10)",
+        "not in the papers",
+        f"{found} of {len(runs)}; {spread(entropies, 3)} bits",
+        f"true grammar {true:.3f} bits",
+        "",
+        "100 generated sentences, the same for every seed",
+    )
