@@ -11,6 +11,7 @@ from torchgram.errors import TorchgramError
 Row = tuple[int, list[str]]
 #: A range of words (2-3) or an empty node (4.1).
 _NOT_A_WORD = re.compile(r"\d+[-.]\d+")
+_NUMBER = re.compile(r"[-+]?\d[\d.,eE+-]*")
 _POUND_SIGN = re.compile(r"#\s+[^\sa-z]+(\s|$)")
 
 
@@ -93,7 +94,11 @@ def read_columns(document: Document) -> Iterator[Sentence]:
     for rows in _blocks(document, numbered=False):
         if not width:
             width = len(rows[0][1])
-            headed = width > 2 and any(len(row) > 2 and row[2].isdecimal() for _, row in rows)
+            headed = width > 2 and any(len(row) > 2 and _NUMBER.fullmatch(row[2]) for _, row in rows)
+            if width > 1 and all(len(each) > 2 and each[0] == each[-1] == '"' for _, row in rows for each in row):
+                raise document.error(rows[0][0], "every field is in quotes, as a spreadsheet saves them; remove them")
+            if width > 1 and all(row[1:2] and row[1].isdecimal() for _, row in rows) and len(rows) > 1:
+                raise document.error(rows[0][0], "the second column has numbers, where tags belong after the words")
         for number, row in rows:
             if len(row) != width:
                 raise document.error(number, f"{len(row)} columns, where the first token has {width}")

@@ -56,7 +56,10 @@ def _columns(document: Document, lines: Sequence[str]) -> Format | None:
     ):
         return "conllu"
     full = [row for row in rows if len(row) == width]
-    if len(full) < 0.75 * len(rows) or _share([row[0].startswith("(") and len(row[0]) > 1 for row in rows]) > 0.3:
+    if (
+        len(full) < (0.5 if tabs else 0.75) * len(rows)
+        or _share([row[0].startswith("(") and len(row[0]) > 1 for row in rows]) > 0.3
+    ):
         return None
     blocks = [block for block in re.split(r"\n\s*\n", "\n".join(lines).strip()) if block]
     parted = len(blocks) > 1 and len(rows) > len(blocks)
