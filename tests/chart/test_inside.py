@@ -8,7 +8,6 @@ import torch
 import torch_struct
 from enumeration import binary_bracketings, crosses, derivations, log_sum, random_brackets
 
-from torchgram.chart import fast_steps
 from torchgram.chart.decoding import mbr_trees, span_marginals, viterbi_trees
 from torchgram.chart.inside import Scores, inside
 from torchgram.chart.masks import admissible_work, bracket_mask, tensor_mask
@@ -168,11 +167,11 @@ def test_equal_spans_share_a_row_only_under_equal_brackets():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("semiring", [RESCALED, LOG, MAX])
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_fast_steps_equal_the_plain_recursion(dtype, semiring, share, monkeypatch):
-    monkeypatch.setattr(fast_steps, "_CPU_BLOCK", 3000)
+@pytest.mark.parametrize(("share", "symbols"), [(0, 5), (0.5, 5), (0, 15)], ids=["raw", "brackets", "padded"])
+def test_fast_steps_equal_the_plain_recursion(dtype, semiring, share, symbols, monkeypatch):
+    monkeypatch.setattr("torchgram.chart.plan._CPU_BLOCK", 120 * symbols**2)
     monkeypatch.setattr("torchgram.chart.plan._SMALL_STEP", 10)
-    case = Case(2, lengths=range(1, 17), symbols=5, share=share, zeros=0.4, dtype=dtype)
+    case = Case(2, lengths=range(1, 17), symbols=symbols, share=share, zeros=0.4, dtype=dtype)
     fast, plain = inside(semiring, *case.chart(shared=True)), inside(semiring, *case.chart(), plain=True)
     assert fast.isfinite().sum() > 10
     torch.testing.assert_close(fast, plain)

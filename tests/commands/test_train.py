@@ -153,7 +153,7 @@ def test_a_setting_that_the_starting_model_overrules_is_named(cli, trees):
 
 
 def test_lack_of_memory_names_the_setting(cli, trees, monkeypatch):
-    monkeypatch.setattr("torchgram.chart.inside.Chart", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr("torchgram.chart.inside.open_chart", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert "out of memory; lower memory=1024" in cli("train", trees, *QUICK, "out=run", status=2).err
 
 

@@ -13,11 +13,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgram.chart.fast_steps import fast_step
-from torchgram.chart.plan import Plan, Step
-from torchgram.chart.rules import Rules
+from torchgram.chart.plan import Plan
 from torchgram.chart.semirings import Cells, Semiring
-from torchgram.chart.storage import Chart
 
 #: Multiplies the cells of the next step by their span scores.
 Scorer = Callable[[Cells], Cells]
@@ -63,11 +60,3 @@ def zero_cells(semiring: Semiring, like: Tensor, rows: int, symbols: int) -> Cel
 def leaf_rows(plan: Plan, rows: Int[Tensor, "..."]) -> Int[Tensor, "..."]:
     """The zero row in place of each that is not a leaf."""
     return rows * (rows <= len(plan.leaves))
-
-
-def combine_step(
-    semiring: Semiring, chart: Chart, step: Step, rules: Rules, weights: tuple[Cells, ...], plain: bool
-) -> Cells:
-    if plain:
-        return rules.combine(semiring, chart[step.left], chart[step.right], *weights)
-    return fast_step(chart, step, semiring, rules, weights)

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchgram.chart.factored import FactoredRules, Scorer, combine_step
+from torchgram.chart.factored import FactoredRules, Scorer
 from torchgram.chart.plan import Plan, Step
 from torchgram.chart.rules import Children, Rules
 from torchgram.chart.semirings import RESCALED, Cells, Semiring
-from torchgram.chart.storage import Chart, gather, new_handle, scatter
+from torchgram.chart.steps import RuleChart
+from torchgram.chart.storage import gather, new_handle, scatter
 
 #: Floats gathered at a time. A GPU prefers few large kernels to a warm cache.
 _CPU_BLOCK, _GPU_BLOCK = 1 << 18, 1 << 25
@@ -64,11 +65,11 @@ class _FusedDiagonal(torch.autograd.Function):
         return gradient, None, None
 
 
-def _sum_splits(semiring: Semiring, chart: Chart, step: Step, rank: int, plain: bool) -> Cells:
-    if semiring is RESCALED and not plain:
+def _sum_splits(chart: RuleChart, step: Step) -> Cells:
+    if chart.semiring is RESCALED and not chart.plain:
         chart.handle, sums = _FusedDiagonal.apply(chart.handle, chart.buffer, step)
         return sums
-    return combine_step(semiring, chart, step, _Diagonal(rank), (), plain)
+    return chart.combine(step)
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,9 @@ class LowRankRules(FactoredRules):
             return semiring.transform(cells.expand(2, -1, -1), weights).transpose(0, 1).flatten(0, 1)
 
         # Row 2i is span i as a left child, and row 2i + 1 as a right child.
-        chart = Chart(2 * plan.size, projected(leaves, from_words))
+        chart = RuleChart(semiring, _Diagonal(len(self.left)), projected(leaves, from_words), 2 * plan.size, plain)
         for step in plan.steps:
-            ranks = _sum_splits(semiring, chart, Step(2 * step.left, 2 * step.right + 1), len(self.left), plain)
+            ranks = _sum_splits(chart, Step(2 * step.left, 2 * step.right + 1))
             cells = scored(semiring.transform(ranks.flatten(0, 1)[None], to_parents).squeeze(0))
             yield cells
             chart.append(projected(cells, from_phrases))

@@ -17,6 +17,8 @@ from torchgram.chart.masks import Mask
 
 #: Below this many padded splits, one step costs less than several with less padding.
 _SMALL_STEP = 4096
+#: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
+_CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
 
 
 class Step(NamedTuple):
@@ -24,6 +26,18 @@ class Step(NamedTuple):
 
     left: Int[Tensor, "groups spans splits"]
     right: Int[Tensor, "groups spans splits"]
+
+    @property
+    def size(self) -> int:
+        """The chart rows that the step fills."""
+        return self.left.shape[:2].numel()
+
+    def blocks(self, floats_per_span: int) -> list[slice]:
+        """Runs of spans, of about equal size, whose temporaries stay in cache."""
+        spans = self.left.shape[1]
+        count = -(-self.size * floats_per_span // (_CPU_BLOCK if self.left.is_cpu else _GPU_BLOCK))
+        size = -(-spans // count)
+        return [slice(start, start + size) for start in range(0, spans, size)]
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,12 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchgram.chart.factored import FactoredRules, Scorer, combine_step, leaf_rows, zero_cells
+from torchgram.chart.factored import FactoredRules, Scorer, leaf_rows, zero_cells
+from torchgram.chart.fused import FusedChart
 from torchgram.chart.plan import Plan, Step
 from torchgram.chart.rules import DenseRules
 from torchgram.chart.semirings import RESCALED, Cells, Semiring
+from torchgram.chart.steps import RuleChart, open_chart
 from torchgram.chart.storage import Chart, new_handle
 
 
@@ -40,19 +42,19 @@ class _AddEdges(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, handle: Tensor, table_handle: Tensor, inner: Tensor, chart: Tensor, table: Tensor, edges: _Edges
+        ctx: Any, handle: Tensor, table_handle: Tensor, inner: Tensor, chart: FusedChart, table: Tensor, edges: _Edges
     ) -> tuple[Tensor, Tensor, Tensor]:
         parents = inner.shape[-1] - 1
-        siblings, matrices = chart.index_select(0, edges.siblings), table.index_select(0, edges.matrices)
-        exponents = torch.cat([inner[:, -1], siblings[:, -1] + matrices[:, -1]]).view(3, -1, 1)
+        siblings, matrices = chart.weights.buffer.index_select(0, edges.siblings), table.index_select(0, edges.matrices)
+        exponents = torch.cat([inner[:, -1], chart.exponents[edges.siblings] + matrices[:, -1]]).view(3, -1, 1)
         top = exponents.amax(0)
         scales = exponents.sub_(top).exp2_()
-        siblings = siblings[:, None, :-1].contiguous()
+        siblings = siblings[:, None, :parents].contiguous()
         products = torch.bmm(siblings, matrices[:, :-1].view(-1, parents, parents).mT)
         weights = torch.cat([inner[None, :, :-1], products.view(2, -1, parents)]).mul_(scales).sum(0)
         factor, exponent = RESCALED.rescaling(weights, top)
         ctx.scales, ctx.siblings, ctx.table, ctx.edges = scales.mul_(factor), siblings, table, edges
-        return new_handle(chart), new_handle(table), torch.cat([weights.mul_(factor), exponent], -1)
+        return new_handle(chart.weights.buffer), new_handle(table), torch.cat([weights.mul_(factor), exponent], -1)
 
     @staticmethod
     @once_differentiable
@@ -62,17 +64,17 @@ class _AddEdges(torch.autograd.Function):
         outer = terms[1:, :, :-1].reshape(-1, 1, parents)
         matrices = ctx.table.index_select(0, ctx.edges.matrices)
         weights = matrices[:, :-1].view(-1, parents, parents)
-        gradient[:, :-1].index_add_(0, ctx.edges.siblings, torch.bmm(outer, weights)[:, 0])
+        gradient[:, :parents].index_add_(0, ctx.edges.siblings, torch.bmm(outer, weights)[:, 0])
         # The gathered copy has served, and its memory is still in cache.
         torch.mul(outer.mT, ctx.siblings, out=weights)
         matrices[:, -1] = 0
         return gradient, table_gradient.index_add_(0, ctx.edges.matrices, matrices), terms[0], None, None, None
 
 
-def _add_edges(semiring: Semiring, inner: Cells, chart: Chart, table: Chart, edges: _Edges, plain: bool) -> Cells:
-    if semiring is RESCALED and not plain:
-        chart.handle, table.handle, cells = _AddEdges.apply(
-            chart.handle, table.handle, inner, chart.buffer, table.buffer, edges
+def _add_edges(semiring: Semiring, inner: Cells, chart: RuleChart | FusedChart, table: Chart, edges: _Edges) -> Cells:
+    if isinstance(chart, FusedChart):
+        chart.weights.handle, table.handle, cells = _AddEdges.apply(
+            chart.weights.handle, table.handle, inner, chart, table.buffer, edges
         )
         return cells
     outer = semiring.transform(chart[edges.siblings[:, None]], table[edges.matrices])
@@ -107,19 +109,18 @@ class PreterminalRules(FactoredRules):
             return
         sizes = [self.parents, self.scores.shape[-1] - self.parents]
         (phrases, leaf_right), (leaf_left, words) = (half.split(sizes, 3) for half in self.scores.split(sizes, 2))
-        chart = Chart(plan.size, zero_cells(semiring, leaves, len(leaves), self.parents))
+        no_leaves = zero_cells(semiring, leaves, len(leaves), self.parents)
+        chart = open_chart(semiring, DenseRules(phrases), no_leaves, plan.steps, plain)
         table = Chart(2 * len(leaves), _edge_matrices(semiring, leaves, leaf_left.mT, plan))
         table.append(_edge_matrices(semiring, leaves, leaf_right, plan))
-        word_rules, rules = DenseRules(words), DenseRules(phrases)
-        weights = rules.lift(semiring)
 
         # The first step has all the spans of two leaves, and nothing else.
         first, *others = plan.steps
-        cells = combine_step(semiring, Chart(len(leaves), leaves), first, word_rules, word_rules.lift(semiring), plain)
+        cells = open_chart(semiring, DenseRules(words), leaves, [], plain).combine(first)
         cells = scored(cells.flatten(0, 1))
         yield cells
         for step in others:
             chart.append(cells)
-            inner = combine_step(semiring, chart, step, rules, weights, plain).flatten(0, 1)
-            cells = scored(_add_edges(semiring, inner, chart, table, _Edges.of(plan, step), plain))
+            inner = chart.combine(step).flatten(0, 1)
+            cells = scored(_add_edges(semiring, inner, chart, table, _Edges.of(plan, step)))
             yield cells

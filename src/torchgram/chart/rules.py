@@ -21,7 +21,7 @@ class Rules(ABC):
     def combine(self, semiring: Semiring, left: Children, right: Children, *weights: Cells) -> Cells:
         """parent[a] = Σ over splits and rules a → b c of weight · left[b] · right[c]."""
 
-    def finish(self, semiring: Semiring, cells: Cells, *weights: Cells) -> Cells:
+    def finish(self, semiring: Semiring, cells: Cells) -> Cells:
         """What follows a leaf's emission, such as unary rules. `combine` does the same for its own results."""
         return cells
 
@@ -73,10 +73,10 @@ class SparseRules(Rules):
 
     def combine(self, semiring: Semiring, left: Children, right: Children, *weights: Cells) -> Cells:
         pairs = semiring.dot(semiring.select(left, self.pairs[0]), semiring.select(right, self.pairs[1]))
-        return self.finish(semiring, self._apply(semiring, pairs, self.binary, weights[0]), *weights)
+        return self._apply(semiring, self._apply(semiring, pairs, self.binary, weights[0]), self.chains, weights[1])
 
-    def finish(self, semiring: Semiring, cells: Cells, *weights: Cells) -> Cells:
-        return self._apply(semiring, cells, self.chains, weights[1])
+    def finish(self, semiring: Semiring, cells: Cells) -> Cells:
+        return self._apply(semiring, cells, self.chains, semiring.lift(self.chains.scores))
 
     def products(self, splits: int) -> int:
         return splits * max(self.pairs.shape[1], self.symbols) + len(self.binary.scores) + len(self.chains.scores)

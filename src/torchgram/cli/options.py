@@ -92,14 +92,12 @@ def using_model(options: argparse.Namespace) -> Iterator["Model"]:
     """The model on its device. Torch is imported only now, so that `--help` is quick."""
     import torch
 
-    from torchgram.models.grammar import Grammar
     from torchgram.models.loading import load
     from torchgram.runs.devices import choose_device, explaining_memory
 
     device, model = choose_device(options.device), load(options.model)
     if isinstance(model, torch.nn.Module):
         (model.float() if device.type == "mps" else model).to(device)
-    if isinstance(model, Grammar):
-        model.memory = options.memory
+    model.memory = options.memory
     with explaining_memory(f"lower --memory from {options.memory}, or split the longest sentences"):
         yield model

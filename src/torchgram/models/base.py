@@ -32,6 +32,8 @@ class Model(ABC):
     structure: ClassVar[Literal["constituency", "dependency"]] = "constituency"
     #: The values that `parse` takes for `decode`, the usual one first. Empty if it has one way to parse.
     decoders: ClassVar[tuple[str, ...]] = ()
+    #: Megabytes that one batch's chart may take, in a model that has charts.
+    memory: float = 1024
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -54,9 +54,6 @@ class Likelihood(NamedTuple):
 class Grammar(Model, nn.Module):
     """A subclass gives `log_probabilities`, `batches`, `inside`, `initialize` and `settings`."""
 
-    #: Megabytes that one batch's chart may take.
-    memory: float = 1024
-
     @abstractmethod
     def log_probabilities(self) -> Tables:
         """The rules' log-probabilities, as a differentiable function of the parameters."""

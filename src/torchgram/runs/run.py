@@ -16,7 +16,6 @@ from torchgram.corpus.noise import add_tag_noise
 from torchgram.errors import TorchgramError
 from torchgram.files import write_atomically
 from torchgram.models.base import Model
-from torchgram.models.grammar import Grammar
 from torchgram.models.loading import MODEL_FILE, load
 from torchgram.runs import folder
 from torchgram.runs.checkpoint import Checkpoint
@@ -62,8 +61,7 @@ def _configure(model: Model, config: Config, device: torch.device) -> None:
     model.decoder = config.decode or model.decoder
     if isinstance(model, torch.nn.Module):
         model.to(getattr(torch, config.dtype)).to(device)
-    if isinstance(model, Grammar):
-        model.memory = config.memory
+    model.memory = config.memory
 
 
 def _as_seen(model: Model, splits: Splits, config: Config) -> Splits:
