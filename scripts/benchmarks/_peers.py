@@ -1,0 +1,86 @@
+"""The same grammar under torch-struct, at the batch size that suits it best."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import torch
+import torch_struct
+from torch import Tensor
+
+import torchgram
+from torchgram import SCFG, Sentence
+
+_BATCH_SIZES = (1, 2, 4, 8, 16, 32)
+#: Runs on a batch of terminals, and gives one result a sentence.
+Work = Callable[[SCFG, Tensor], Sequence[Any]]
+
+
+def wsj(part: str, longest: int) -> list[Sentence]:
+    return [each for each in torchgram.read(f"wsj_sample:{part}") if 2 <= len(each) <= longest]
+
+
+def _potentials(model: SCFG, terminals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """torch-struct keeps preterminals apart; repeating the rules over both halves gives the same grammar."""
+    tables = {name: table.clamp_min(-1e5) for name, table in model.log_probabilities().items()}
+    root = torch.full((len(terminals), model.nonterminals), -1e5).index_fill(1, torch.tensor(0), 0)
+    return tables["emission"].T[terminals], tables["binary"].repeat(len(terminals), 1, 2, 2), root
+
+
+def e_step(model: SCFG, terminals: Tensor) -> list[float]:
+    values = torch_struct.CKY(torch_struct.LogSemiring).sum(_potentials(model, terminals))
+    torch.autograd.grad(values.sum(), list(model.parameters()))
+    return values.tolist()
+
+
+def _span_weights(semiring: Any, model: SCFG, terminals: Tensor) -> Tensor:
+    """[sentence, first token, last token]. Only first derivatives are taken, unlike in `CKY.marginals`."""
+    with torch.no_grad():
+        potentials = _potentials(model, terminals)
+    values, (*_, spans) = torch_struct.CKY(semiring).logpartition(potentials)
+    weights = torch.zeros(*terminals.shape, terminals.shape[1])
+    for offset, gradient in enumerate(torch.autograd.grad(values.sum(), spans), 1):
+        weights.diagonal(offset, 1, 2).copy_(gradient[0].sum(-1))
+    return weights
+
+
+def _spans(chosen: Tensor) -> list[set[tuple[int, int]]]:
+    return [{(first, last + 1) for first, last in each.nonzero().tolist() if last > first} for each in chosen]
+
+
+def viterbi(model: SCFG, terminals: Tensor) -> list[set[tuple[int, int]]]:
+    return _spans(_span_weights(torch_struct.MaxSemiring, model, terminals))
+
+
+def mbr(model: SCFG, terminals: Tensor) -> list[set[tuple[int, int]]]:
+    with warnings.catch_warnings(action="ignore"):
+        marginals = _span_weights(torch_struct.LogSemiring, model, terminals)
+        return _spans(torch_struct.TreeCRF(marginals[..., None]).argmax[..., 0])
+
+
+def _batches(sentences: Sequence[Sentence], size: int) -> Iterator[list[int]]:
+    """Of equal length, so that no work goes on padding."""
+    order = sorted(range(len(sentences)), key=lambda number: len(sentences[number]))
+    for _, group in groupby(order, key=lambda number: len(sentences[number])):
+        numbers = list(group)
+        yield from (numbers[at : at + size] for at in range(0, len(numbers), size))
+
+
+def run(work: Work, model: SCFG, sentences: Sequence[Sentence]) -> tuple[list[Any], float, int]:
+    """The results, the seconds and the batch size: the fastest on sentences of the mean length."""
+    encoded = [torch.tensor(model.vocabulary.encode(each)) for each in sentences]
+    mean = round(sum(map(len, sentences)) / len(sentences))
+    typical, pace = min(encoded, key=lambda each: abs(len(each) - mean)), {}
+    for size in _BATCH_SIZES:
+        for _ in range(3):
+            started = time.perf_counter()
+            work(model, typical.repeat(size, 1))
+            pace[size] = min(pace.get(size, float("inf")), (time.perf_counter() - started) / size)
+        if pace[size] > 1.5 * min(pace.values()):
+            break
+    size, results, started = min(pace, key=pace.__getitem__), {}, time.perf_counter()
+    for numbers in _batches(sentences, size):
+        results.update(zip(numbers, work(model, torch.stack([encoded[number] for number in numbers])), strict=True))
+    return [results[number] for number in range(len(sentences))], time.perf_counter() - started, size

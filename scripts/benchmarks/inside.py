@@ -1,0 +1,72 @@
+"""One whole EM step of the SCFG, beside torch-struct's E-step and the machine's matrix multiplication."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import torch
+
+from benchmarks import Row, _peers, best_seconds
+from benchmarks._steps import em_step_seconds
+from torchgram import EM, SCFG, SCFGDistribution, Sentence, Vocabulary
+from torchgram.chart.masks import admissible_work
+
+
+def _ratio(workload: str, ours: float, theirs: float, size: int, target: int) -> Row:
+    measured = f"{1000 * ours:.0f} ms, {theirs / ours:.0f}× torch-struct ({theirs:.1f} s, batches of {size})"
+    return Row(f"EM step: {workload}", measured, f"{target}×", theirs / ours >= target)
+
+
+def _check_brackets(model: SCFG, sentences: Sequence[Sentence]) -> None:
+    """torch-struct takes no brackets, so check against the unmasked chart with a penalty on crossing spans."""
+    tables, ours = model.log_probabilities(), model.log_likelihoods(model.batches(sentences))
+    root = torch.full((model.nonterminals,), -torch.inf).index_fill(0, torch.tensor(0), 0)
+    for sentence, value in list(zip(sentences, ours.tolist(), strict=True))[::10]:
+        penalty = torch.zeros(1, len(sentence) + 1, len(sentence) + 1)
+        for start, end in sentence.spans:
+            penalty[0, :start, start + 1 : end] = penalty[0, start + 1 : end, end + 1 :] = -torch.inf
+        leaves = tables["emission"].T[model.vocabulary.encode(sentence)][None]
+        reference = SCFGDistribution(leaves, tables["binary"], root, span_scores=penalty).log_partition
+        torch.testing.assert_close(value, reference.item(), rtol=1e-4, atol=0)
+
+
+def _against_torch_struct(name: str, train: list[Sentence], symbols: int, raw: int, bracketed: int) -> Iterator[Row]:
+    model = SCFG(Vocabulary.build(train), symbols)
+    values, theirs, size = _peers.run(_peers.e_step, model, train)
+    ours = model.log_likelihoods(model.batches(train, bracketed=False))
+    torch.testing.assert_close(ours.tolist(), values, rtol=1e-4, atol=0)
+    workload = f"{name}, {symbols} nonterminals"
+    yield _ratio(f"raw {workload}", em_step_seconds(model, train, bracketed=False), theirs, size, raw)
+    if bracketed:
+        _check_brackets(model, train)
+        yield _ratio(f"bracketed {workload}", em_step_seconds(model, train), theirs, size, bracketed)
+
+
+def _against_matmul(train: list[Sentence], symbols: int = 64) -> Row:
+    matrix = torch.rand(4096, 4096)
+    peak = 2 * 4096**3 / best_seconds(lambda: matrix @ matrix, repeats=3)
+    spans, splits = map(sum, zip(*(admissible_work(len(each)) for each in train), strict=True))
+    arithmetic = 6 * (splits * symbols**2 + (spans - sum(map(len, train))) * symbols**3)
+    seconds = em_step_seconds(SCFG(Vocabulary.build(train), symbols), train, bracketed=False)
+    share = arithmetic / seconds / peak
+    measured = f"{1000 * seconds:.0f} ms, {share:.0%} of the large-matmul rate ({peak / 1e9:.0f} GFLOP/s)"
+    return Row(f"EM step: raw WSJ-40, first 200, {symbols} nonterminals", measured, "40%", share >= 0.4)
+
+
+def _peaked(train: list[Sentence]) -> Iterator[Row]:
+    random = SCFG(Vocabulary.build(train), 30)
+    trained = copy.deepcopy(random)
+    EM(iterations=100, tolerance=0).fit(trained, train)
+    tiny = float((trained.log_probabilities()["binary"] < -87).float().mean())
+    for text, bracketed in (("raw", False), ("bracketed", True)):
+        ratio = em_step_seconds(trained, train, bracketed) / em_step_seconds(random, train, bracketed)
+        workload = f"EM step: {text} WSJ-15, a trained grammar ({tiny:.0%} of its rules zero or denormal)"
+        yield Row(workload, f"{ratio:.2f}× the time of a random one", "at most 1.3×", ratio <= 1.3)
+
+
+def rows() -> Iterator[Row]:
+    short, long = _peers.wsj("train", 15), _peers.wsj("train", 40)[:200]
+    yield from _peaked(short)
+    yield _against_matmul(long)
+    yield from _against_torch_struct("WSJ-15", short, 15, raw=40, bracketed=0)
+    yield from _against_torch_struct("WSJ-15", short, 30, raw=90, bracketed=350)
+    yield from _against_torch_struct("WSJ-40, first 200", long, 30, raw=70, bracketed=0)

@@ -1,0 +1,58 @@
+"""How the cost of the chart grows with the sentences' length and number."""
+
+import random
+from collections.abc import Iterator
+
+from benchmarks import Row, _peers, best_seconds, peak_megabytes
+from benchmarks._steps import em_step_seconds
+from torchgram import SCFG, Sentence, Vocabulary
+from torchgram.corpus.sentence import random_spans
+
+_GENERATOR = random.Random(0)
+
+
+def _words(length: int) -> list[str]:
+    """Drawn uniformly from 45 terminals, so that sentences are distinct and share few spans."""
+    return [f"t{_GENERATOR.randrange(45)}" for _ in range(length)]
+
+
+def _corpus_size() -> Iterator[Row]:
+    large = [Sentence(_words(5 + number % 16)) for number in range(10_000)]
+    model = SCFG(Vocabulary.build(large), 30)
+    model.memory = 128
+    em_step_seconds(model, large[:16], repeats=1)
+    before = peak_megabytes()
+    batches = list(model.batches(large))
+    plans = sum(2 * step.left.nbytes for batch in batches for step in batch.plan.steps) / 2**20
+    model.expected_counts(batches)
+    growth = peak_megabytes() - before - plans
+    measured = f"{growth:.0f} MB, beside {plans:.0f} MB of plans"
+    yield Row("Chart memory: 10,000 raw sentences, 30 nonterminals, memory=128", measured, "128 MB", growth <= 128)
+    ratio = em_step_seconds(model, large, repeats=2) / em_step_seconds(model, large[:1000], repeats=4)
+    yield Row("EM step: those 10,000 sentences against 1,000", f"{ratio:.1f}× the time", "at most 11×", ratio <= 11)
+
+
+def _sentence_length() -> Row:
+    pace = {}
+    for length in (20, 50, 100, 200):
+        train = [Sentence(_words(length), brackets=random_spans(length, _GENERATOR)) for _ in range(200)]
+        pace[length] = 1e6 * em_step_seconds(SCFG(Vocabulary.build(train), 30), train, repeats=4) / (200 * length)
+    measured = ", ".join(f"{each:.1f}" for each in pace.values()) + " µs a token"
+    workload = "EM step: 200 fully bracketed sentences of 20, 50, 100 and 200 tokens"
+    return Row(workload, measured, "linear", max(pace.values()) <= 1.3 * pace[20])
+
+
+def _planning() -> Row:
+    trees = _peers.wsj("train", 400)
+    train = [Sentence(_words(len(each)), brackets=each.brackets) for each in _GENERATOR.choices(trees, k=40_000)]
+    model = SCFG(Vocabulary.build(train), 30)
+    seconds = best_seconds(lambda: list(model.batches(train)), repeats=1)
+    return Row(
+        "Masks and batches for 40,000 sentences with WSJ brackets", f"{seconds:.1f} s", "under 20 s", seconds < 20
+    )
+
+
+def rows() -> Iterator[Row]:
+    yield from _corpus_size()
+    yield _sentence_length()
+    yield _planning()
