@@ -1,0 +1,72 @@
+"""Run every paper's experiments through `torchgram train`, and print the results as Markdown tables.
+
+Runs are kept in outputs/reproduce: a finished one is reused and an interrupted one resumed. NLTK's corpora
+are downloaded unless NLTK_DATA holds them. TORCHGRAM_DATA names a folder with ud/English-Atis and ud/Turkish-IMST.
+"""
+
+import argparse
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import import_module
+
+from reproduction import train
+
+TITLES = {
+    "pereira_schabes": "Pereira and Schabes (1992)",
+    "carroll_charniak": "Carroll and Charniak (1992)",
+    "brill": "Brill (1993)",
+    "clark": "Clark (2001)",
+    "gungor": "Güngör",
+    "neural": "Neural PCFGs",
+    "best_bracketed": "Beyond the papers",
+}
+_WSJ_15 = ("data=wsj_sample", "data.max_length=15")
+_SCORES = ("non_crossing", "precision", "recall", "f1")
+
+
+def _print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    print(f"## {title}\n")
+    for row in (columns, ["---"] * len(columns), *rows):
+        print("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |")
+    print(flush=True)
+
+
+def _papers(names: Iterable[str]) -> Iterator[list[str]]:
+    for name in names:
+        yield [f"**{TITLES[name]}**", *[""] * 5]
+        previous = None
+        for row in import_module(f"reproduction.{name}").rows():
+            verdict = row.reproduced if row.reproduced in ("yes", "") else f"**{row.reproduced}**"
+            yield [*row[:4], verdict, "as above" if row.data and row.data == previous else row.data]
+            previous = row.data
+
+
+def _comparison() -> Iterator[list[str]]:
+    methods = [method for name in TITLES for method in import_module(f"reproduction.{name}").COMPARISON]
+    methods.append(("Right-branching, final punctuation high", "none", ["trainer=tbl", "trainer.iterations=0"]))
+    for name, supervision, overrides in sorted(methods, key=lambda method: method[1]):
+        folder = re.sub(r"\W+", "_", f"{name} {supervision}").lower()
+        (run,) = train(f"comparison/{folder}", *_WSJ_15, *overrides)
+        scores = (f"{run['test'][key]:.1f}" for key in _SCORES)
+        yield [name, supervision, *scores, f"{run['training']['seconds']:.0f}", f"`{' '.join(overrides)}`"]
+    for name, scores in run["baselines"].items():
+        yield [name.replace("_", "-").capitalize(), "none", *(f"{scores[key]:.1f}" for key in _SCORES), "", ""]
+
+
+def main() -> None:
+    known = [*TITLES, "comparison"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)} (default: all)")
+    names = parser.parse_args().names or known
+    if unknown := set(names) - set(known):
+        parser.error(f"nothing is called {', '.join(unknown)}")
+    if "comparison" in names:
+        columns = ["Method", "Supervision", "Non-crossing", "Precision", "Recall", "F1", "Seconds", "Settings"]
+        _print_table("All methods on one split", columns, _comparison())
+    if papers := [name for name in names if name in TITLES]:
+        columns = ["Result", "Paper", "Ours", "Baseline", "Reproduced", "How our data differ"]
+        _print_table("The papers' experiments", columns, _papers(papers))
+
+
+if __name__ == "__main__":
+    main()
