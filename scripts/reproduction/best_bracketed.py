@@ -20,9 +20,8 @@ CLOSE = 0.02
 def _scores(run: dict[str, Any], longest: int) -> dict[str, float]:
     """Scores of the run's test parses of up to this length."""
     gold = [each for each in torchgram.read("wsj_sample:test") if 2 <= len(each) <= longest]
-    return torchgram.evaluate(
-        gold, [each for each in torchgram.read(run["folder"] / "test.mrg") if len(each) <= longest]
-    )
+    parses = [each for each in torchgram.read(run["folder"] / "test.mrg") if len(each) <= longest]
+    return torchgram.evaluate(gold, parses)
 
 
 def rows() -> Iterator[Row]:
