@@ -74,6 +74,15 @@ def test_the_parse_is_the_best_tree_under_the_averaged_marginals(seed):
         assert parse.spans == max(binary_bracketings(0, len(text)), key=lambda tree: sum(map(gain, tree)))
 
 
+def test_a_sentence_that_no_member_can_parse_is_marked():
+    model = small()
+    for member in model.members:
+        for table in ("left", "right"):
+            member.scores[table].data[:, 3 + VOCABULARY.number("c")] = -math.inf
+    parses = model.parse([Sentence(tuple(text)) for text in ("abc", "aba", "a")])
+    assert [each.unparsed for each in parses] == [True, False, False]
+
+
 def test_expected_crossings_count_both_sides():
     brackets = torch.rand(7, 7, generator=torch.Generator().manual_seed(0)).triu(1)
     found, spans = expected_crossings(brackets[None])[0], list(itertools.combinations(range(7), 2))

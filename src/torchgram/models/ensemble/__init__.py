@@ -79,9 +79,11 @@ class Ensemble(Model, nn.Module):
         for batch in grammars[0].batches(sentences, bracketed=False, share=False):
             marginals = torch.stack([each.bracket_marginals(batch) for each in grammars]).mean(0)
             trees = compatible_trees(marginals, batch.plan, [len(each) for each in batch.sentences])
-            for number, tree in zip(batch.numbers, trees, strict=True):
-                brackets = [Bracket(start, end) for start, end, _ in tree if end - start > 1] or [Bracket(0, 1)]
-                parses[number] = replace(sentences[number], brackets=tuple(brackets))
+            for number, tree, whole in zip(batch.numbers, trees, marginals[batch.plan.roots].tolist(), strict=True):
+                # The marginals are 0 throughout a sentence that no member could parse.
+                if whole > 0 or len(sentences[number]) == 1:
+                    brackets = [Bracket(start, end) for start, end, _ in tree if end - start > 1] or [Bracket(0, 1)]
+                    parses[number] = replace(sentences[number], brackets=tuple(brackets))
         return parses
 
     def score(self, sentences: Iterable[Sentence]) -> list[float]:
