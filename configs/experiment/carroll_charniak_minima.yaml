@@ -9,4 +9,4 @@ data:
   max_length: 8
 trainer:
   restarts: 301
-  tolerance: 1.0e-4
+  tolerance: 1.0e-3

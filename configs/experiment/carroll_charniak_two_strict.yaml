@@ -15,3 +15,6 @@ model:
     pron: []
     det: []
     adj: []
+trainer:
+  # Twice the paper's share. Its rule corpus is so small that a true rule may occur nowhere in it.
+  rule_share: 0.2

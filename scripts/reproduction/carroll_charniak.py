@@ -32,7 +32,16 @@ FIGURE_4 = {
 }
 #: For each setting of the constraints: its description, whether the paper found the true grammar, and its overrides.
 CONSTRAINTS = {
-    "strict": ("Experiment Two, only the true dependencies", True, ["experiment=carroll_charniak_two_strict"]),
+    "strict": (
+        "Experiment Two, only the true dependencies",
+        True,
+        ["experiment=carroll_charniak_two_strict", "trainer.rule_share=0.1"],
+    ),
+    "strict_doubled": (
+        "Only the true dependencies, and twice the paper's rule corpus",
+        None,
+        ["experiment=carroll_charniak_two_strict"],
+    ),
     "bans": ("Experiment Two, the six bans", True, ["experiment=carroll_charniak_two"]),
     "rooted": (
         'The six bans, and "." is the root and takes only verbs',

@@ -172,6 +172,17 @@ def test_the_harmonic_start_prefers_near_dependents():
     torch.testing.assert_close(found, shares / shares.sum(), atol=1e-3, rtol=0)
 
 
+def test_dmv_exports_only_what_it_can_generate():
+    corpus = [Sentence(("a", "b")), Sentence(("a",))]
+    model = DMV(Vocabulary.build(corpus), allowed={"b": []})
+    EM(iterations=1).fit(model, corpus)
+    assert [line.split("\t") for line in model.export().splitlines() if "attach" in line] == [
+        ["ROOT", "-", "attach", "a", "1"],
+        ["a", "right", "attach", "b", "1"],
+    ]
+    assert "<unk>" not in model.export()
+
+
 def test_dmv_parses_a_token_that_training_never_saw():
     model = DMV(Vocabulary.build(TEXT))
     EM(iterations=2).fit(model, TEXT)

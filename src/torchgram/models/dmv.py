@@ -208,7 +208,9 @@ class DMV(HeadedGrammar):
             return [(head, side, "attach", names[tag], value) for tag, value in pairs]
 
         rows = choices(ROOT_NAME, "-", tables["root"])
-        generated = (tables["root"] > 0) | (tables["attach"][1:] > 0).any(1).any(0)
+        # A side on which a head always stops keeps the table that it started with, which says nothing.
+        taken = tables["attach"] * tables["valence"][:, :, 0, GO, None]
+        generated = (tables["root"] > 0) | (taken[1:] > 0).any(1).any(0)
         for head in generated.nonzero()[:, 0].tolist():
             for side, name in ((LEFT, "left"), (RIGHT, "right")):
                 first, later = tables["valence"][head, side, :, STOP].tolist()
