@@ -43,7 +43,6 @@ def _papers(names: Iterable[str]) -> Iterator[list[str]]:
 
 def _comparison() -> Iterator[list[str]]:
     methods = [method for name in TITLES for method in import_module(f"reproduction.{name}").COMPARISON]
-    methods.append(("Right-branching, final punctuation high", "none", ["trainer=tbl", "trainer.iterations=0"]))
     for name, supervision, overrides in sorted(methods, key=lambda method: method[1]):
         folder = re.sub(r"\W+", "_", f"{name} {supervision}").lower()
         (run,) = train(f"comparison/{folder}", *_WSJ_15, *overrides)

@@ -39,7 +39,7 @@ def test_a_run_leaves_its_folder_and_the_other_commands_agree_with_it(cli, trees
     history = [json.loads(line) for line in Path("run/history.jsonl").read_text().splitlines()]
     assert [record["step"] for record in history] == [1, 2, 3]
     assert all(record["seconds"] > 0 and record["cross_entropy"] > 0 for record in history)
-    assert set(metrics()["baselines"]) == {"left_branching", "right_branching", "random"}
+    assert set(metrics()["baselines"]) == {"left_branching", "right_branching", "random", "punctuation_high"}
 
     assert cli("export", "run").out == Path("run/grammar.txt").read_text()
     parses = cli("parse", "run/model.safetensors", "trees.mrg").out

@@ -119,3 +119,9 @@ def test_evalb_gives_its_own_samples_figures(cli, data):
 def test_help_and_eval_import_nothing_heavy(files, arguments):
     check = "import sys, torchgram.cli as c; sys.exit(c.run(sys.argv[1:]) or len({'torch', 'nltk'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check, *arguments], capture_output=True).returncode == 0
+
+
+def test_final_punctuation_is_attached_high_in_a_baseline_of_its_own():
+    quoted = Sentence(["he", ",", "too", "ran", ".", "''"])
+    assert baseline_parses([quoted])["punctuation_high"][0].spans == {(0, 6), (0, 5), (0, 4), (1, 4), (2, 4)}
+    assert "punctuation_high" not in baseline_parses([Sentence(["he", ",", "too", "ran"])])
