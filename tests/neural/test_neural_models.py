@@ -170,6 +170,10 @@ def test_the_seed_alone_decides_the_start(kind):
     assert new(kind).export() == new(kind).export() != new(kind, seed=1).export()
 
 
+def test_low_rank_symbols_start_far_enough_apart_to_learn():
+    assert LowRankPCFG(Vocabulary.build(SENTENCES)).log_probabilities()["left"].std(1).min() > 0.1
+
+
 def test_export_says_how_much_it_leaves_out():
     model = new(NeuralPCFG, Vocabulary.build([Sentence([f"w{number}" for number in range(50)])]))
     probabilities, words = model.log_probabilities()["emission"][1].exp().sort(descending=True)

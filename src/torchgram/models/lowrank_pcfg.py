@@ -45,6 +45,16 @@ class LowRankPCFG(NeuralGrammar):
     def settings(self) -> State:
         return super().settings() | {"rank": self.rank}
 
+    @torch.no_grad()
+    def initialize(self, seed: int) -> None:
+        """Standard normal embeddings. Glorot's would start hundreds of symbols so alike that they never part."""
+        generator, bound = torch.Generator().manual_seed(seed), self.hidden**-0.5
+        for parameter in self.parameters(recurse=False):
+            parameter.copy_(torch.randn(parameter.shape, generator=generator))
+        for network in self.children():
+            for parameter in network.parameters():
+                parameter.copy_(torch.empty(parameter.shape).uniform_(-bound, bound, generator=generator))
+
     def check_decoder(self, decode: str | None) -> None:
         if decode == "viterbi":
             raise TorchgramError(
