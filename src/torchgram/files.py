@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk leaves the old one intact."""
+"""Paths, and writing files so that a crash or a full disk leaves the old one intact."""
 
 import os
 from pathlib import Path
@@ -15,3 +15,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """Like the shell, and unlike `Path.expanduser`, leave a ~name that is no user's as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111

@@ -54,6 +54,11 @@ def test_a_failed_job_loses_no_other_and_the_sweep_resumes(cli):
     assert metrics("sweep/0")["train"]["sentences"] == 1
     assert Path("sweep/1/metrics.json").read_bytes() == done
 
+    assert "data differ" not in cli("report", "sweep").err
+    Path("b.txt").write_text("a a\n")
+    cli("train", "data.train=b.txt", *RUN[2:], "seed=1", "out=sweep/again")
+    assert "pool runs whose data differ: b.txt" in cli("report", "sweep").err
+
 
 def test_a_job_returns_its_development_objective(cli, monkeypatch):
     returned, field = [], JobReturn.return_value

@@ -116,6 +116,10 @@ def test_a_list_of_files_is_one_corpus(cli, trees):
         ("device=cuda:99", "device=cuda:99"),
         ("device=tpu", "auto, cpu, cuda"),
         ("seed=0,1", "-m"),
+        ("seed=99999999999999999999999", "seed must be"),
+        ("data.min_count=50", "lower data.min_count"),
+        ("data.test=~nobody-at-all/x", "no such file"),
+        ("data.format={tran:trees}", "train, dev and test"),
         ("seed=(1", "KEY=VALUE"),
         ("trees.mrg", "KEY=VALUE"),
         ("seed=${none}", "none"),
@@ -171,3 +175,21 @@ def test_tensorboard_gets_the_history(cli, trees):
     logged = events.EventAccumulator("run/tensorboard").Reload().Scalars("cross_entropy")
     history = map(json.loads, Path("run/history.jsonl").read_text().splitlines())
     assert [each.value for each in logged] == pytest.approx([record["cross_entropy"] for record in history])
+
+
+def test_a_filtered_run_is_scored_again_by_eval(cli, trees):
+    Path("raw.txt").write_text("the dog ( a pug ) ran\nit ran\n")
+    data = ("data.train=raw.txt", "data.format={train:tokens}", "data.test=trees.mrg", "data.min_length=2")
+    cli("train", *data, "data.max_length=5", *QUICK, "out=run")
+    Path("all.mrg").write_text(cli("parse", "run", "trees.mrg").out)
+    for parses in ("run/test.mrg", "all.mrg"):
+        scores = json.loads(cli("eval", "trees.mrg", parses, "--min-length=2", "--max-length=5", "--json").out)
+        assert (scores["sentences"], scores["f1"]) == (2, metrics()["test"]["f1"])
+
+
+def test_a_grammars_own_parentheses_are_not_taken_for_brackets(cli):
+    Path("sums.pcfg").write_text("E -> E '+' E [0.25] | '(' E ')' [0.25] | 'x' [0.5]")
+    Path("text").write_text("( x + x )\n")
+    assert "--input-format tokens" in cli("score", "sums.pcfg", "text", status=2).err
+    score = float(cli("score", "sums.pcfg", "text", "--input-format", "tokens").out.split()[0])
+    assert score == pytest.approx(math.log(1 / 64))

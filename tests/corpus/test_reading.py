@@ -80,6 +80,9 @@ def test_tagged_formats_are_recognised(reading, content):
         ("(a ((b b) a))\n", [(4, {(0, 4), (1, 4), (1, 3)})]),
         ("(I (saw (the big dog)))\n", [(5, {(0, 5), (1, 5), (2, 5)})]),
         ("the cat and/or dog\nit ran :)\n# 1 won", [(4, set()), (3, set()), (3, set())]),
+        ("x + x", [(3, set())]),
+        ("Call IBM today\n", [(3, set())]),
+        ("Hello !\nThanks .\nYes .\n", [(2, set())] * 3),
         ("DT NN\nPRP VBD\n", [(2, set()), (2, set())]),
         ("猫 が 寝る\nкот спит\n", [(3, set()), (2, set())]),
     ],
@@ -93,6 +96,25 @@ def test_untagged_formats_are_recognised(reading, content, expected):
 def test_hash_and_parentheses_are_tokens_where_they_are_tagged(reading):
     assert reading("# # B-NP\n5 CD I-NP\n( ( O\nnet JJ O\n) ) O\n")[0].words == ("#", "5", "(", "net", ")")
     assert reading("#/# 5/CD (/( (1)2/CD )/)\n")[0].tags == ("#", "CD", "(", "CD", ")")
+
+
+def test_a_hashtag_in_a_column_is_a_token(reading):
+    sentences = reading("I PRP\nlove VBP\n#nlp NN\n\n#1 CD\nran VBD\n")
+    assert [each.words for each in sentences] == [("I", "love", "#nlp"), ("#1", "ran")]
+
+
+def test_a_doubtful_reading_is_announced(reading, caplog):
+    reading("( DT NN ) VBD\n")
+    reading("((the dog) ran)\n")
+    assert not caplog.text
+    reading("( During its first year . )\n")
+    assert "read as brackets" in caplog.text
+    reading(TREES, format="tokens")
+    assert "looks like labelled trees" in caplog.text
+
+
+def test_short_trees_over_lower_case_tags_are_trees(reading):
+    assert reading("(verb (pron pron) (verb verb))\n")[0].tags == ("pron", "verb")
 
 
 def test_conllu_ranges_empty_nodes_gaps_and_missing_heads(reading):
@@ -130,6 +152,10 @@ def test_conllu_ranges_empty_nodes_gaps_and_missing_heads(reading):
         ('"a"\t"A"\t"2"\n"b"\t"B"\t"0"\n', ":1: .*in quotes"),
         ("\tA\t2\n\tB\t0\n\n\tC\t0\n", ":1: .*second column has numbers"),
         ("```txt\na\tA\t2\nb\tB\t0\nc\tC\t2\n```\n", ":2: 3 columns"),
+        ("1\tThe\tDT\n2\tdog\tNN\n\n1\tIt\tPRP\n", ":1: 3 columns"),
+        ("The\tthe\tDT\ndogs\tdog\tNNS\n\nIt\tit\tPRP\n", "tags seem to be in column 3"),
+        ("Call IBM today\nSell AT&T now\n", "could be"),
+        ("a/A b/B c/C\n#nlp rocks/VBZ\n", ":2: '#nlp'"),
         ("word " * 401, ":1: .*400 tokens.*--length-limit"),
         ("a A\n" * 401, ":1: .*400 tokens"),
         ("(S " * 2000 + "(A a)" + ")" * 2000, ":1: .*nest.*--length-limit"),

@@ -83,8 +83,31 @@ def test_vocabulary_preprocessing():
 
 @pytest.mark.parametrize(
     "arguments",
-    [("a b",), ([],), (["a"], ["A", "B"]), (["a", "b", "c"], None, [(0, 2), (1, 3)]), (["a"], None, [(0, 2)])],
+    [
+        ("a b",),
+        ([],),
+        ([("a", "DT")],),
+        (["a"], None, (), [2]),
+        (["a"], ["A", "B"]),
+        (["a", "b", "c"], None, [(0, 2), (1, 3)]),
+        (["a"], None, [(0, 2)]),
+    ],
 )
 def test_an_impossible_sentence_is_refused(arguments):
     with pytest.raises(TorchgramError):
         Sentence(*arguments)
+
+
+def test_heads_imply_their_brackets():
+    assert Sentence(["a", "b", "c"], heads=[2, 3, 0]).spans == {(0, 2), (0, 3)}
+
+
+def test_a_vocabulary_is_built_from_any_iterable():
+    assert Vocabulary.build(Sentence([word]) for word in "ab").symbols == ("<unk>", "a", "b")
+
+
+def test_punctuation_under_unknown_tags_is_not_kept_in_silence(caplog):
+    assert Vocabulary.build([Sentence(["Ja", "."], ["PTKANT", "$."])], punctuation="drop").symbols[1:] == ("PTKANT",)
+    assert not caplog.text
+    Vocabulary.build([Sentence(["Ano", "."], ["TT", "Z:"])], punctuation="drop")
+    assert "its tags (Z:)" in caplog.text

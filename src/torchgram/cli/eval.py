@@ -2,17 +2,24 @@
 
 import json
 from argparse import Namespace
+from itertools import compress
 from typing import Any, get_args
 
 from torchgram.cli.console import format_table
 from torchgram.cli.options import Parser, at_least, read_input
+from torchgram.corpus.formats.detection import Format
 from torchgram.corpus.formats.document import Document
+from torchgram.corpus.punctuation import word_positions
 from torchgram.corpus.sources import read_text
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.evalb import TITLES, evalb, read_parameters
 from torchgram.evaluation.scores import CONVENTIONS, Counts, Punctuation, report_unscored, sentence_counts, summarize
 
 _SAMPLES = 1000
+_NOT_WITH_EVALB = (
+    *("convention", "punctuation", "bootstrap", "against"),
+    *("input_format", "predicted_format", "min_length", "max_length"),
+)
 
 
 def _options(arguments: list[str]) -> Namespace:
@@ -36,9 +43,12 @@ def _options(arguments: list[str]) -> Namespace:
     )
     parser.add_argument("--against", metavar="OTHER", help="test the difference from another file of predictions")
     parser.add_argument("--seed", type=at_least(0), default=0, help="for the resamples (default: 0)")
+    for end in ("min", "max"):
+        parser.add_argument(f"--{end}-length", type=at_least(1), metavar="N", help=f"as data.{end}_length in a run")
+    parser.add_argument("--predicted-format", choices=get_args(Format), help="--input-format is for GOLD alone")
     parser.add_reading()
     options = parser.parse_intermixed_args(arguments)
-    for name in ("convention", "punctuation", "bootstrap", "against", "input_format") if options.evalb else ():
+    for name in _NOT_WITH_EVALB if options.evalb else ():
         if getattr(options, name):
             parser.error(f"--{name.replace('_', '-')} does not go with --evalb, which follows its parameter file")
     if options.convention == "unsupervised" and options.punctuation == "keep":
@@ -94,10 +104,17 @@ def main(arguments: list[str]) -> None:
         return
     convention = options.convention or "papers"
     punctuation: Punctuation = options.punctuation or ("drop" if convention == "unsupervised" else "keep")
-    gold = read_input(options.gold, options)
+    whole = read_input(options.gold, options, options.input_format)
+    lengths = [len(word_positions(each) if options.punctuation == "drop" else each) for each in whole]
+    wanted = [(options.min_length or 0) <= length <= (options.max_length or length) for length in lengths]
+    gold = list(compress(whole, wanted))
+    if not gold:
+        raise TorchgramError(f"{options.gold}: --min-length and --max-length leave no sentence")
 
     def count(path: str) -> list[Counts]:
-        predicted = read_input(path, options)
+        predicted = read_input(path, options, options.predicted_format)
+        if len(predicted) == len(whole):
+            predicted = list(compress(predicted, wanted))
         counts = sentence_counts(gold, predicted, convention, punctuation)
         report_unscored(gold, predicted)
         return counts

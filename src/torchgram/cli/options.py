@@ -75,16 +75,29 @@ def at_least(low: int) -> Callable[[str], int]:
     return convert
 
 
-def read_input(source: Any, options: argparse.Namespace) -> list[Sentence]:
+def read_input(source: Any, options: argparse.Namespace, format: Format | None) -> list[Sentence]:
     if not source and sys.stdin.isatty():
         log.info("reading sentences from the terminal; end with Ctrl-D")
     return read(
         source or "-",
-        format=options.input_format,
+        format=format,
         encoding=options.encoding,
         tag_column=options.tag_column,
         length_limit=options.length_limit,
     )
+
+
+def read_for(model: "Model", options: argparse.Namespace) -> list[Sentence]:
+    """The text to parse or score. A model's own terminals must not be taken for brackets unasked."""
+    sentences = read_input(options.files, options, options.input_format)
+    if not options.input_format and model.vocabulary.tokens != "tags" and model.vocabulary.number("("):
+        for each in sentences:
+            if each.brackets and not each.tags and not each.heads:
+                raise TorchgramError(
+                    f"{each.origin}: these parentheses could be brackets, or the model's tokens; "
+                    "say which with --input-format brackets or --input-format tokens"
+                )
+    return sentences
 
 
 @contextmanager

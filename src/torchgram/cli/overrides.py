@@ -8,6 +8,7 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 
 _PATH_KEYS = re.compile(r"\+{0,2}(data\.(train|dev|test|folder)|model\.init|out)")
 _QUOTED = re.compile(r"""'.*'|".*\"""")
@@ -44,7 +45,7 @@ def _stored_overrides(settings: dict[str, str]) -> list[str]:
     """What the run was started with, so that `resume=true out=FOLDER` is a whole command."""
     if "out" not in settings:
         raise TorchgramError("resume=true needs out=FOLDER, the run to continue")
-    stored = Path(settings["out"].strip("'\"")).expanduser() / ".hydra" / "overrides.yaml"
+    stored = expand_home(settings["out"].strip("'\"")) / ".hydra" / "overrides.yaml"
     return [str(each) for each in OmegaConf.load(stored) if _key(str(each)) not in settings] if stored.exists() else []
 
 

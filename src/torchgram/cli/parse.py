@@ -1,6 +1,6 @@
 """Print one parse for each sentence, in the input's order. Any brackets in the input are ignored."""
 
-from torchgram.cli.options import Parser, read_input, using_model
+from torchgram.cli.options import Parser, read_for, using_model
 from torchgram.corpus.formats.columns import write_conllu
 from torchgram.errors import TorchgramError
 
@@ -21,7 +21,7 @@ def main(arguments: list[str]) -> None:
         has_heads = model.structure == "dependency"
         if options.format == "conllu" and not has_heads:
             raise TorchgramError(f"a {model.kind} model finds brackets, not heads, so it cannot print CoNLL-U")
-        sentences = read_input(options.files, options)
+        sentences = read_for(model, options)
         if options.explain:
             print("\n\n".join(model.explain(sentence).rstrip("\n") for sentence in sentences))
             return

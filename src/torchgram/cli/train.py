@@ -5,11 +5,11 @@ import os
 import re
 import sys
 from importlib.resources import files
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchgram.cli.console import configure_output, describe_error
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 
 if TYPE_CHECKING:
     from omegaconf import DictConfig
@@ -75,7 +75,7 @@ def _job(config: "DictConfig") -> float:
     prefix = f"job {hydra.job.num}: " if sweep else ""
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True)
-        out = Path(hydra.runtime.output_dir if sweep else str(settings["out"])).expanduser()
+        out = expand_home(hydra.runtime.output_dir if sweep else str(settings["out"]))
         checked = read_config(settings | {"out": str(out)})
         with progress_display(sys.stderr.isatty() and not sweep and "RANK" not in os.environ, prefix) as observer:
             metrics = train(checked, hydra_files, observer)
@@ -104,7 +104,7 @@ def _explain(error: Exception) -> str:
     if unknown := re.match(r"Could not override '(.*?)'\.\s+To append", message):
         if unknown[1].count(".") > 1:
             return f"{unknown[1]} is not in the config; to add an entry to a mapping, write +{unknown[1]}=..."
-        return f"{unknown[1]} is not a setting of this trainer, model or data; `--cfg job` lists those there are"
+        return f"{unknown[1]} is not a setting of every chosen trainer and model; `--cfg job` lists the settings"
     message = re.split(r"Config search path|\n\s*full_key", message)[0]
     return " ".join((message + (f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else "")).split())
 

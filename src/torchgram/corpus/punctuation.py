@@ -1,18 +1,24 @@
 """Recognising punctuation, taking it out of a sentence and putting it back into a parse."""
 
+import logging
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from torchgram.corpus.sentence import Bracket, Sentence
 
-# Penn, Brown and UD tags. `$` and `#` go with them, as in the unsupervised-parsing literature.
+log = logging.getLogger(__name__)
+
+# Penn, Brown and UD tags, and those of the German, Chinese and French treebanks.
+# `$` and `#` go with them, as in the unsupervised-parsing literature.
 _TAGS = frozenset(
-    {*",.:;()$#'\"", "``", "''", "--", "HYPH", "NFP", "PUNCT", "PUNC"}
+    {*",.:;()$#'\"", "``", "''", "--", "HYPH", "NFP", "PUNCT", "PUNC", "$.", "$,", "$(", "$[", "PU", "PONCT"}
     | {f"-{side}{shape}B-" for side in "LR" for shape in "RCS"}
 )
+_STOPS = frozenset(".,?!。，")
 _BROWN_SUFFIXES = re.compile(r"(-HL|-TL|-NC)+$")
 
 
@@ -31,6 +37,24 @@ def word_positions(sentence: Sentence) -> list[int]:
     if sentence.tags:
         return [position for position, tag in enumerate(sentence.tags) if not _is_punctuation_tag(tag)]
     return [position for position, word in enumerate(sentence.words) if not _is_punctuation_word(word)]
+
+
+def check_recognised(sentences: Sequence[Sentence]) -> None:
+    """Warn where punctuation is to be dropped, but the tag set has names for it that are not known here."""
+    tags = Counter(
+        tag
+        for each in sentences
+        if each.tags
+        for word, tag in zip(each.words, each.tags, strict=True)
+        if word in _STOPS
+    )
+    if tags and not any(map(_is_punctuation_tag, tags)):
+        _warn_once(" ".join(sorted(tags)))
+
+
+@cache
+def _warn_once(tags: str) -> None:
+    log.warning("punctuation is not dropped, since its tags (%s) are not known as such; rename them PUNCT", tags)
 
 
 def restore(parse: Sentence, sentence: Sentence, positions: Sequence[int]) -> Sentence:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchgram.corpus import datasets
 from torchgram.corpus.formats.columns import read_columns, read_conllu
-from torchgram.corpus.formats.detection import Format, detect_format
+from torchgram.corpus.formats.detection import Format, check_forced, detect_format
 from torchgram.corpus.formats.document import LENGTH_LIMIT, Document, TagColumn
 from torchgram.corpus.formats.lines import read_brackets, read_tagged, read_tokens
 from torchgram.corpus.formats.trees import read_trees
@@ -30,6 +30,8 @@ _READERS: dict[Format, Callable[[Document], Iterator[Sentence]]] = {
 
 
 def read_document(document: Document, format: Format | None = None) -> list[Sentence]:
+    if format:
+        check_forced(document, format)
     sentences = list(_READERS[format or detect_format(document)](document))
     if not sentences:
         raise TorchgramError(f"{document.name}: there are no sentences in it")

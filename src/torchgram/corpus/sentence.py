@@ -71,7 +71,7 @@ class Sentence:
     tags: tuple[str, ...] | None = None
     #: The phrases above the tags, in the order they open. Any number may be missing.
     brackets: tuple[Bracket, ...] = ()
-    #: For each word, the position of its head counting from 1, or 0 for the root.
+    #: For each word, the position of its head counting from 1, or 0 for the root. They imply brackets.
     heads: tuple[int, ...] | None = None
     #: Where the sentence was read, as "file:line".
     origin: str = field(default="", compare=False)
@@ -79,7 +79,7 @@ class Sentence:
     unparsed: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.words, str) or not self.words:
+        if isinstance(self.words, str) or not self.words or not isinstance(next(iter(self.words)), str):
             raise TorchgramError(f"a sentence needs a sequence of one or more words, not {self.words!r}")
         for name in ("words", "tags", "heads"):
             column = getattr(self, name)
@@ -87,6 +87,10 @@ class Sentence:
                 object.__setattr__(self, name, tuple(column))
                 if len(column) != len(self.words):
                     raise TorchgramError(f"a sentence of {len(self.words)} words has {len(column)} {name}")
+        if self.heads and not self.brackets:
+            if not all(0 <= head <= len(self.words) for head in self.heads):
+                raise TorchgramError(f"heads are numbers from 0 to {len(self.words)}, not {self.heads}")
+            object.__setattr__(self, "brackets", subtree_brackets(self.heads, self.tags))
         if self.brackets != ():
             brackets = nest(each if isinstance(each, Bracket) else Bracket(*each) for each in self.brackets)
             object.__setattr__(self, "brackets", brackets)
@@ -114,7 +118,7 @@ class Sentence:
 
     def with_heads(self, heads: Sequence[int]) -> Sentence:
         """The same words under these heads, and the brackets that the heads imply."""
-        return replace(self, heads=tuple(heads), brackets=subtree_brackets(heads, self.tags))
+        return replace(self, heads=tuple(heads), brackets=())
 
     def keeping(self, positions: Sequence[int]) -> Sentence:
         """The sentence with only the words at these positions. A lost head passes its dependents upwards."""
@@ -163,3 +167,10 @@ class Sentence:
         from torchgram.corpus.formats.trees import read_nltk_tree
 
         return read_nltk_tree(tree)
+
+
+def as_sentences(sentences: Iterable[Sentence]) -> list[Sentence]:
+    listed = [] if isinstance(sentences, Sentence) else list(sentences)
+    if isinstance(sentences, Sentence) or not all(isinstance(each, Sentence) for each in listed):
+        raise TorchgramError("expected a list of Sentence objects, as from torchgram.read or [Sentence(words, tags)]")
+    return listed

@@ -12,6 +12,7 @@ import zlib
 from pathlib import Path
 
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 def expand(source: str | os.PathLike[str]) -> list[Path]:
     """The files that a path, a folder or a glob names, in sorted order."""
-    path = Path(source).expanduser()
+    path = expand_home(source)
     if path.is_dir():
         files = [
             file
@@ -96,7 +97,7 @@ def read_text(source: str | os.PathLike[str], encoding: str | None = None) -> tu
     if source == "-":
         return "<stdin>", decode(sys.stdin.buffer.read(), "<stdin>", encoding)
     try:
-        data = Path(source).expanduser().read_bytes()
+        data = expand_home(source).read_bytes()
     except OSError as error:
         raise TorchgramError(f"{source}: {error.strerror}") from None
     return str(source), decode(data, str(source), encoding)

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Literal, Self
 
 from torchgram.corpus.escapes import canonical
-from torchgram.corpus.punctuation import word_positions
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.punctuation import check_recognised, word_positions
+from torchgram.corpus.sentence import Sentence, as_sentences
 from torchgram.errors import TorchgramError
 from torchgram.settings import Positive, check_settings
 
@@ -33,7 +33,7 @@ class Vocabulary:
     @classmethod
     def build(
         cls,
-        sentences: Sequence[Sentence],
+        sentences: Iterable[Sentence],
         *,
         tokens: Literal["tags", "words"] | None = None,
         punctuation: Literal["keep", "drop"] = "keep",
@@ -44,6 +44,9 @@ class Vocabulary:
     ) -> Self:
         """The corpus's `size` most frequent terminals: its tags if it has them, unless `tokens` says."""
         check_settings(cls.build, {"tokens": tokens, "punctuation": punctuation, "size": size, "min_count": min_count})
+        sentences = as_sentences(sentences)
+        if punctuation == "drop":
+            check_recognised(sentences)
         tagged = any(sentence.tags for sentence in sentences)
         untagged = next((sentence for sentence in sentences if not sentence.tags), None)
         tokens = tokens or ("tags" if tagged else "words")
@@ -59,6 +62,8 @@ class Vocabulary:
             counts[empty._normalize(token)] += count
         del counts[UNKNOWN]
         frequent = sorted((token for token in counts if counts[token] >= min_count), key=lambda t: (-counts[t], t))
+        if tokens == "tags" and 2 * sum(counts[token] for token in frequent[:size]) < counts.total():
+            raise TorchgramError("most tags would be unknown; lower data.min_count or raise data.vocabulary_size")
         return replace(empty, symbols=(UNKNOWN, *sorted(frequent[:size])))
 
     def __len__(self) -> int:
@@ -113,7 +118,9 @@ class Vocabulary:
         if self.tokens == "tags" and 2 * unknown.total() > total:
             first = next(each for each in sentences if 0 in self.encode(each))
             cause = (
-                "has another tag set" if first.tags else "is untagged words; tag it, or train with data.tokens=words"
+                "has another tag set (for CoNLL-U, see --tag-column)"
+                if first.tags
+                else "is untagged words; tag it, or train with data.tokens=words"
             )
             raise TorchgramError(
                 f"{first.origin or 'input'}: the model was trained on tags ({' '.join(self.symbols[1:][-6:])} ...), "

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 from torchgram.corpus.escapes import canonical
-from torchgram.corpus.punctuation import word_positions
-from torchgram.corpus.sentence import Sentence, Span
+from torchgram.corpus.punctuation import check_recognised, word_positions
+from torchgram.corpus.sentence import Sentence, Span, as_sentences
 from torchgram.errors import TorchgramError
 from torchgram.settings import check_settings
 
@@ -110,10 +110,11 @@ def sentence_counts(
 ) -> list[Counts]:
     """One row a sentence. It is empty for one that has no gold tree or that the convention skips."""
     check_alignment(gold, predicted)
-    rows = []
+    rows, drop = [], convention == "unsupervised" or punctuation == "drop"
+    if drop:
+        check_recognised(gold)
     for truth, parse in zip(gold, predicted, strict=True):
         row: Counts = {}
-        drop = convention == "unsupervised" or punctuation == "drop"
         kept = word_positions(truth) if drop else range(len(truth))
         if kept and (has_tree(truth) or len(truth) == 1):
             truth, parse = truth.keeping(kept), parse.keeping(kept)
@@ -146,6 +147,7 @@ def evaluate(
 ) -> dict[str, float]:
     """Bracket scores, and attachment where both sides have heads, under the names of `metrics.json`."""
     check_settings(evaluate, {"convention": convention, "punctuation": punctuation})
+    gold, predicted = as_sentences(gold), as_sentences(predicted)
     rows = sentence_counts(gold, predicted, convention, punctuation)
     report_unscored(gold, predicted)
     return summarize(rows)
@@ -155,6 +157,8 @@ def report_unscored(gold: Sequence[Sentence], predicted: Sequence[Sentence]) -> 
     """Refuse gold text with no trees at all, and count what lacks them otherwise."""
     if not any(map(has_tree, gold)):
         raise TorchgramError(f"{gold[0].origin if gold else 'gold'}: the gold sentences have no brackets or heads")
+    if not any(map(has_tree, predicted)):
+        log.warning("%s: the predicted sentences have no brackets or heads", predicted[0].origin or "predictions")
     if bare := [each for each in gold if len(each) > 1 and not has_tree(each)]:
         log.warning("%d gold sentences have no tree and are not scored (first: %s)", len(bare), bare[0].origin)
     headless = [parse for truth, parse in zip(gold, predicted, strict=True) if truth.heads and not parse.heads]

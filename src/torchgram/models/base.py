@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Literal, Self
 import torchgram
 from torchgram.chart.distributions.base import TreeDistribution
 from torchgram.corpus.punctuation import restore
-from torchgram.corpus.sentence import Bracket, Sentence
+from torchgram.corpus.sentence import Bracket, Sentence, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State, write_archive
@@ -42,6 +42,8 @@ class Model(ABC):
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         super().__init__()
+        if not isinstance(vocabulary, Vocabulary):
+            raise TorchgramError("a model's first argument is its vocabulary, as from Vocabulary.build(sentences)")
         self.vocabulary = vocabulary
         #: The decoder that `parse` uses unless told otherwise. It is saved with the model.
         self.decoder = self.decoders[0] if self.decoders else None
@@ -150,13 +152,6 @@ class Model(ABC):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
         write_archive(Path(path), {"model": pack(self), "torchgram": torchgram.__version__})
-
-
-def as_sentences(sentences: Iterable[Sentence]) -> list[Sentence]:
-    listed = [] if isinstance(sentences, Sentence) else list(sentences)
-    if isinstance(sentences, Sentence) or not all(isinstance(each, Sentence) for each in listed):
-        raise TorchgramError("expected a list of Sentence objects, as from torchgram.read or [Sentence(words, tags)]")
-    return listed
 
 
 def warn_unparsed(unparsed: Sequence[Sentence], total: int, outcome: str) -> None:

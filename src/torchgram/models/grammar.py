@@ -11,11 +11,11 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchgram.chart.semirings import LOG, RESCALED, Semiring
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State
-from torchgram.models.base import Model, as_sentences, warn_unparsed
+from torchgram.models.base import Model, warn_unparsed
 
 #: Tensors by name, such as the log-probabilities or the expected counts of each kind of rule.
 Tables = dict[str, Tensor]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchgram.corpus.sources import read_text
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 from torchgram.models.archive import read_archive
 from torchgram.models.base import Model, unpack
 from torchgram.models.pcfg import PCFG
@@ -19,7 +20,7 @@ def _is_archive(path: Path) -> bool:
 
 def load(path: str | os.PathLike[str]) -> Model:
     """The model in a run's folder, a model file, a checkpoint or NLTK's PCFG notation, on the CPU."""
-    path = Path(path).expanduser()
+    path = expand_home(path)
     if path.is_dir():
         if not (path / MODEL_FILE).exists():
             raise TorchgramError(f"{path}: no {MODEL_FILE} in this folder; is it a finished run's, and not a sweep's?")

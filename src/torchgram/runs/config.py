@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from hydra.utils import get_class
 from omegaconf import OmegaConf
@@ -13,7 +13,7 @@ from torchgram.corpus.formats.document import TagColumn
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.scores import Convention, Punctuation
 from torchgram.models.base import Model
-from torchgram.settings import Count, NonNegative, Positive, Share, check_settings
+from torchgram.settings import Count, NonNegative, Positive, Range, Share, check_settings
 from torchgram.trainers.base import Trainer
 
 Sources = str | list[str] | None
@@ -25,7 +25,7 @@ class DataConfig:
     dev: Sources
     test: Sources
     folder: str | None
-    format: Format | None
+    format: Format | dict[str, Format] | None
     encoding: str | None
     tag_column: TagColumn
     length_limit: Positive
@@ -48,7 +48,7 @@ class Config:
     data: DataConfig
     model: dict[str, Any]
     trainer: dict[str, Any]
-    seed: Count
+    seed: Annotated[int, Range(0, 2**63 - 1)]
     device: str
     dtype: Literal["float32", "float64"]
     memory: Positive
@@ -119,6 +119,8 @@ def read_config(settings: Mapping[str, Any]) -> Config:
     data = config.data
     if not data.train:
         raise TorchgramError("there is nothing to train on: set data.train to your files, or data= to a named dataset")
+    if isinstance(data.format, dict) and not data.format.keys() <= {"train", "dev", "test"}:
+        raise TorchgramError("the keys of data.format are train, dev and test, as in data.format={train:tokens}")
     if data.max_length and data.min_length > data.max_length:
         raise TorchgramError(f"data.min_length={data.min_length} is above data.max_length={data.max_length}")
     return config

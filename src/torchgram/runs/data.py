@@ -13,6 +13,7 @@ from torchgram.corpus.reading import is_dataset, read
 from torchgram.corpus.sentence import Sentence
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 from torchgram.runs.config import DataConfig
 
 log = logging.getLogger(__name__)
@@ -24,13 +25,13 @@ Splits = dict[str, list[Sentence]]
 def _read_split(name: str, source: str | list[str], data: DataConfig) -> list[Sentence]:
     if data.folder:
         listed = [source] if isinstance(source, str) else source
-        source = [each if is_dataset(each) else str(Path(data.folder, Path(each).expanduser())) for each in listed]
+        source = [each if is_dataset(each) else str(Path(data.folder, expand_home(each))) for each in listed]
     # A sentence that the length filter will drop does no harm, however long.
     filtered = data.max_length is not None and data.max_length <= data.length_limit
     limit = None if filtered else data.length_limit
     found = read(
         source,
-        format=data.format,
+        format=data.format.get(name) if isinstance(data.format, dict) else data.format,
         encoding=data.encoding,
         tag_column=data.tag_column,
         length_limit=limit,

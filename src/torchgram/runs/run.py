@@ -132,7 +132,11 @@ def _run(
     if not resuming:
         folder.check_unused(out)
     trainer = config.trainer_class(**arguments(config.trainer))
-    splits = read_splits(config.data)
+    try:
+        splits = read_splits(config.data)
+    except TorchgramError as error:
+        advice = "; if the run began in another directory, resume there or set data.folder to it"
+        raise TorchgramError(f"{error}{advice if resuming and 'no such file' in str(error) else ''}") from None
     checksums = {name: checksum(sentences) for name, sentences in splits.items()}
     if resuming:
         run = Checkpoint.load(out / folder.CHECKPOINT)

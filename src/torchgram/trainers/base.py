@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, as_sentences
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.scores import Convention
 from torchgram.models.archive import State
-from torchgram.models.base import Model, as_sentences
+from torchgram.models.base import Model
 from torchgram.trainers.team import Team
 
 Record = dict[str, Any]

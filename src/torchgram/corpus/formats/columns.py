@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from sys import intern
 
 from torchgram.corpus.formats.document import Document
-from torchgram.corpus.sentence import Sentence, subtree_brackets
+from torchgram.corpus.sentence import Sentence
 from torchgram.errors import TorchgramError
 
 Row = tuple[int, list[str]]
 #: A range of words (2-3) or an empty node (4.1).
 _NOT_A_WORD = re.compile(r"\d+[-.]\d+")
 _NUMBER = re.compile(r"[-+]?\d[\d.,eE+-]*")
-_POUND_SIGN = re.compile(r"#\s+[^\sa-z]+(\s|$)")
+_POUND_SIGN = re.compile(r"#\S*\s+[^\sa-z]+(\s|$)")
 
 
 def fields(line: str) -> list[str]:
@@ -21,7 +21,7 @@ def fields(line: str) -> list[str]:
 
 
 def is_remark(line: str) -> bool:
-    """A comment or a document marker. `# # B-NP` is neither: it is the token `#`."""
+    """A comment or a document marker. `# # B-NP` and `#nlp NN` are neither: they are tagged tokens."""
     line = line.lstrip()
     return line.startswith("-DOCSTART-") or (
         line.startswith("#") and not re.match(r"#\S*\t", line) and not _POUND_SIGN.match(line)
@@ -35,7 +35,7 @@ def _blocks(document: Document, numbered: bool) -> Iterator[list[Row]]:
             if rows:
                 yield rows
             rows = []
-        elif not (line.lstrip().startswith("#") if numbered else is_remark(line)):
+        elif not (line.lstrip().startswith("#") if numbered else not rows and is_remark(line)):
             row = fields(line)
             if not (numbered and _NOT_A_WORD.fullmatch(row[0])):
                 rows.append((number, row))
@@ -69,7 +69,7 @@ def _sentence(
             raise document.error(number, f"the head {value!r} is not a number from 0 to {len(rows)}")
     heads = tuple(map(int, written))
     try:
-        return Sentence(words, tags, subtree_brackets(heads, tags), heads, origin)
+        return Sentence(words, tags, heads=heads, origin=origin)
     except TorchgramError as error:
         raise document.error(rows[0][0], str(error)) from None
 

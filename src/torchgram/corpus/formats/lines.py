@@ -12,6 +12,8 @@ from torchgram.corpus.sentence import Bracket, Sentence
 
 log = logging.getLogger(__name__)
 
+_COMMENT_MARKS = ("#", "%", ";", "//")
+
 
 def is_tagged(token: str, separator: str) -> bool:
     return separator in token[1:-1]
@@ -46,7 +48,12 @@ def read_tagged(document: Document, separator: str) -> Iterator[Sentence]:
     for number, line in document.lines():
         tokens = document.split(number, line)
         untagged = [token for token in tokens if not is_tagged(token, separator)]
-        if untagged and looks_like_comment(untagged[0]) and untagged[0] is tokens[0]:
+        if (
+            untagged
+            and looks_like_comment(untagged[0])
+            and untagged[0] is tokens[0]
+            and (tokens[0] in _COMMENT_MARKS or 2 * len(untagged) > len(tokens))
+        ):
             continue
         if untagged:
             raise document.error(

@@ -9,11 +9,11 @@ from typing import Self
 import torch
 from torch import nn
 
-from torchgram.corpus.sentence import Bracket, Sentence
+from torchgram.corpus.sentence import Bracket, Sentence, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State
-from torchgram.models.base import Model, as_sentences
+from torchgram.models.base import Model
 from torchgram.models.ensemble.decoding import compatible_trees
 from torchgram.models.ensemble.member import Member
 from torchgram.models.notation import write_grammar

@@ -12,11 +12,11 @@ import torch
 from jaxtyping import Int
 
 from torchgram.corpus.punctuation import restore
-from torchgram.corpus.sentence import Bracket, Sentence, Span
+from torchgram.corpus.sentence import Bracket, Sentence, Span, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State
-from torchgram.models.base import Model, as_sentences
+from torchgram.models.base import Model
 from torchgram.models.notation import Rule, Terminal, write_grammar
 from torchgram.models.proximity.division import divide, phrases
 from torchgram.models.proximity.index import StringIndex

@@ -84,6 +84,12 @@ def _baselines(runs: Sequence[_Run], width: int) -> list[_Group]:
     ]
 
 
+def _data_differ(runs: Sequence[_Run]) -> bool:
+    """For a reason other than `data.seed`, as when a file has changed between runs."""
+    samples = {(run.metrics["config"]["data"]["seed"], *run.metrics["checksums"].items()) for run in runs}
+    return len(samples) > len({seed for seed, *_ in samples})
+
+
 def _as_text(cell: str) -> str:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
     return f"'{cell}" if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-?[\d.]+", cell) else cell
@@ -124,6 +130,9 @@ def write_sweep_report(folder: Path) -> tuple[Table, int]:
     groups += _baselines(runs, len(headings))
     shown = [key for key in _FIGURES if any(group.values(key) for group in groups)]
     note = "Mean ± standard deviation over seeds, where they differ. " + BITS_NOTE * ("cross_entropy" in shown)
+    if mixed := [" ".join(labels) for labels, own in settings.items() if _data_differ(own)]:
+        note += f" These rows pool runs whose data differ: {'; '.join(mixed)}."
+        log.warning("these rows pool runs whose data differ: %s", "; ".join(mixed))
     if unfinished:
         note += f" Failed or unfinished, and not counted: {', '.join(unfinished)}."
         log.warning("failed or unfinished, and not counted: %s", ", ".join(unfinished))
