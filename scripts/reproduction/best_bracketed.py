@@ -1,7 +1,6 @@
 """The recommended recipe for a treebank, and the palindrome grammar without restarts."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torchgram
 from reproduction import Row, spread, train, values
@@ -17,25 +16,26 @@ TARGETS = {15: ("91.6 (Brill)", 95.5), 25: ("83.8 (Brill)", None), 40: ("not in 
 CLOSE = 0.02
 
 
-def _scores(run: dict[str, Any], longest: int) -> dict[str, float]:
-    """Scores of the run's test parses of up to this length."""
-    gold = [each for each in torchgram.read("wsj_sample:test") if 2 <= len(each) <= longest]
-    parses = [each for each in torchgram.read(run["folder"] / "test.mrg") if len(each) <= longest]
-    return torchgram.evaluate(gold, parses)
+def _read(source: str, longest: int) -> list[torchgram.Sentence]:
+    return [each for each in torchgram.read(source) if 2 <= len(each) <= longest]
 
 
 def rows() -> Iterator[Row]:
     runs = train("best_bracketed/wsj", "experiment=best_bracketed", seeds=range(3))
+    training = _read("wsj_sample:train", 40)
+    untrained = torchgram.TransformationList(torchgram.Vocabulary.build(training))
     for longest, (published, target) in TARGETS.items():
-        scores = [_scores(run, longest) for run in runs]
+        gold = _read("wsj_sample:test", longest)
+        scores = [torchgram.evaluate(gold, _read(str(run["folder"] / "test.mrg"), longest)) for run in runs]
+        baseline = torchgram.evaluate(gold, untrained.parse(gold))
         yield Row(
             f"WSJ-{longest}: non-crossing" + (f" (target {target})" if target else ""),
             published,
             f"{spread(values(scores, 'non_crossing'))}; F1 {spread(values(scores, 'f1'))}",
-            f"right-branching {runs[0]['baselines']['right_branching']['non_crossing']:.1f}" if longest == 40 else "",
+            f"right-branching, final punctuation high: {baseline['non_crossing']:.1f}; F1 {baseline['f1']:.1f}",
             "",
-            f"trained on all {runs[0]['train']['sentences']:,} sentences of WSJ-40, more and longer than the papers'; "
-            f"{scores[0]['sentences']} test sentences",
+            f"trained on all {len(training):,} sentences of WSJ-40, more and longer than the papers'; "
+            f"{len(gold)} test sentences",
         )
 
     runs = train("best_bracketed/palindrome", "experiment=best_bracketed_palindrome", seeds=range(10))
