@@ -35,28 +35,29 @@ def e_step(model: SCFG, terminals: Tensor) -> list[float]:
     return values.tolist()
 
 
-def _span_weights(semiring: Any, model: SCFG, terminals: Tensor) -> Tensor:
-    """[sentence, first token, last token]. Only first derivatives are taken, unlike in `CKY.marginals`."""
+def _span_weights(semiring: Any, model: SCFG, terminals: Tensor) -> tuple[Tensor, Tensor]:
+    """Values, and weights by [sentence, first token, last token]. `CKY.marginals` would be slower."""
     with torch.no_grad():
         potentials = _potentials(model, terminals)
     values, (*_, spans) = torch_struct.CKY(semiring).logpartition(potentials)
     weights = torch.zeros(*terminals.shape, terminals.shape[1])
     for offset, gradient in enumerate(torch.autograd.grad(values.sum(), spans), 1):
         weights.diagonal(offset, 1, 2).copy_(gradient[0].sum(-1))
-    return weights
+    return values.detach().flatten(), weights
 
 
 def _spans(chosen: Tensor) -> list[set[tuple[int, int]]]:
     return [{(first, last + 1) for first, last in each.nonzero().tolist() if last > first} for each in chosen]
 
 
-def viterbi(model: SCFG, terminals: Tensor) -> list[set[tuple[int, int]]]:
-    return _spans(_span_weights(torch_struct.MaxSemiring, model, terminals))
+def viterbi(model: SCFG, terminals: Tensor) -> list[tuple[float, set[tuple[int, int]]]]:
+    values, used = _span_weights(torch_struct.MaxSemiring, model, terminals)
+    return list(zip(values.tolist(), _spans(used), strict=True))
 
 
 def mbr(model: SCFG, terminals: Tensor) -> list[set[tuple[int, int]]]:
     with warnings.catch_warnings(action="ignore"):
-        marginals = _span_weights(torch_struct.LogSemiring, model, terminals)
+        _, marginals = _span_weights(torch_struct.LogSemiring, model, terminals)
         return _spans(torch_struct.TreeCRF(marginals[..., None]).argmax[..., 0])
 
 

@@ -1,22 +1,35 @@
 """Viterbi and MBR parsing, from sentences to trees, beside torch-struct and NLTK."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import nltk
+import torch
 
 from benchmarks import Row, _peers, best_seconds
 from torchgram import EM, SCFG, Sentence, Vocabulary
+from torchgram.chart.semirings import MAX
 
 
-def _against_torch_struct(model: SCFG, test: list[Sentence], decode: str, target: int) -> Row:
-    trees, theirs, size = _peers.run(getattr(_peers, decode), model, test)
-    same = sum(parse.spans == tree for parse, tree in zip(model.parse(test, decode), trees, strict=True))
-    # Runs of one tag have trees of equal probability, which rounding chooses between.
-    assert same >= 0.95 * len(test), same
+def _check_viterbi(model: SCFG, test: list[Sentence], results: list[Any]) -> None:
+    """Different trees are often equally probable, so compare their scores."""
+    for batch in model.batches(test, bracketed=False):
+        ours = model.inside(model.log_probabilities(), batch, MAX).tolist()
+        torch.testing.assert_close(ours, [results[number][0] for number in batch.numbers], rtol=1e-5, atol=0)
+
+
+def _check_mbr(model: SCFG, test: list[Sentence], trees: list[Any]) -> None:
+    same = sum(parse.spans == tree for parse, tree in zip(model.parse(test, "mbr"), trees, strict=True))
+    assert same >= 0.99 * len(test), same
+
+
+def _against_torch_struct(model: SCFG, test: list[Sentence], decode: str, check: Callable, target: int) -> Row:
+    results, theirs, size = _peers.run(getattr(_peers, decode), model, test)
+    check(model, test, results)
     ours = best_seconds(lambda: model.parse(test, decode), repeats=2)
     return Row(
-        f"Parse the WSJ-40 test split, 30 nonterminals, {decode} ({same} of {len(test)} trees identical)",
+        f"Parse the WSJ-40 test split, 30 nonterminals at random, {decode}",
         f"{ours:.2f} s, {theirs / ours:.0f}× torch-struct ({theirs:.0f} s, batches of {size})",
         f"{target}×",
         theirs / ours >= target,
@@ -38,7 +51,7 @@ def rows() -> Iterator[Row]:
     model = SCFG(Vocabulary.build(train), 30)
     EM(iterations=30).fit(model, train)
     yield _against_nltk(model, test)
-    # A little smoothing, since torch-struct has no zero probability.
-    EM(iterations=1, smoothing=1e-6).fit(model, train)
-    yield _against_torch_struct(model, test, "viterbi", 10)
-    yield _against_torch_struct(model, test, "mbr", 30)
+    # A trained grammar's tiny probabilities slow torch-struct's MBR fivefold, so give it a random one.
+    model = SCFG(model.vocabulary, 30)
+    yield _against_torch_struct(model, test, "viterbi", _check_viterbi, 10)
+    yield _against_torch_struct(model, test, "mbr", _check_mbr, 30)

@@ -14,6 +14,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgram.chart.max_product import MaxProduct
+
 Cells = Float[Tensor, "... cell"]
 
 
@@ -248,6 +250,15 @@ class Max(TorchStruct):
     def _sum(self, values: Tensor) -> Tensor:
         # `amax` is several times faster, but its gradient would split between tied derivations.
         return super()._sum(values) if values.requires_grad else values.amax(-1)
+
+    def pairs(self, left: Cells, right: Cells) -> Cells:
+        return self._sum((left.unsqueeze(-1) + right.unsqueeze(-2)).flatten(-2).mT)
+
+    def transform(self, cells: Cells, matrix: Cells) -> Cells:
+        # Elsewhere, finding the outputs that have a gradient would make the host wait for the device.
+        if not cells.is_cpu or len(cells) != len(matrix):
+            return super().transform(cells, matrix)
+        return MaxProduct.apply(cells, matrix.unflatten(-1, (-1, cells.shape[-1])))
 
     def collect(self, cells: Cells, groups: Tensor, size: int) -> Cells:
         top = group_max(cells, groups, size, self.ZERO)

@@ -65,6 +65,8 @@ def restore(parse: Sentence, sentence: Sentence, positions: Sequence[int]) -> Se
     """
     length = len(sentence)
     if len(positions) == length:
+        if (parse.words, parse.tags, parse.origin) == (sentence.words, sentence.tags, sentence.origin):
+            return parse
         return replace(parse, words=sentence.words, tags=sentence.tags or parse.tags, origin=sentence.origin)
     brackets = [Bracket(positions[start], positions[end - 1] + 1, label) for start, end, label in parse.brackets]
     if parse.brackets and parse.brackets[0][:2] == (0, len(parse)):
