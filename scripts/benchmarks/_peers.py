@@ -13,7 +13,7 @@ from torch import Tensor
 import torchgram
 from torchgram import SCFG, Sentence
 
-_BATCH_SIZES = (1, 2, 4, 8, 16, 32)
+_BATCH_SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 #: Runs on a batch of terminals, and gives one result a sentence.
 Work = Callable[[SCFG, Tensor], Sequence[Any]]
 
