@@ -19,8 +19,8 @@ COMPARISON = [
         "brackets",
         ["trainer=curriculum", "trainer.rule_share=1", "model.max_rhs=3"],
     ),
-    ("DMV", "none", ["model=dmv", "data.keep_brackets=0", "trainer.iterations=40"]),
-    ("DMV", "brackets", ["model=dmv", "trainer.iterations=40"]),
+    ("DMV", "none", ["model=dmv", "data.keep_brackets=0", "trainer.iterations=40", "trainer.smoothing=0.1"]),
+    ("DMV", "brackets", ["model=dmv", "trainer.iterations=40", "trainer.smoothing=0.1"]),
 ]
 
 SEEDS, STARTS = range(10), 300

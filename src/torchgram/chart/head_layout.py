@@ -16,7 +16,7 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from torchgram.chart.masks import tensor_mask
-from torchgram.chart.plan import Plan, make_plan
+from torchgram.chart.plan import Plan, Step, make_plan
 
 Tags = tuple[int, ...]
 #: A head's tag, then those of its left and of its right dependents, both in the order of the sentence.
@@ -137,7 +137,7 @@ def make_head_plan(
         runs = dict(zip(*(each.tolist() for each in kinds.unique(return_counts=True)), strict=True))
         owners, places = sentence[rows][order // 2], order.argsort().view(-1, 2)
         hooks.append(Hooks(inner[order].to(device), owners.to(device), runs, places.to(device)))
-    steps = [step._make(each.to(device) for each in step) for step in plan.steps]
+    steps = [Step(left.to(device), right.to(device)) for left, right in plan.steps]
     placed = Plan(plan.leaves.to(device), steps, plan.roots.to(device), plan.spans.to(device), plan.longest)
     phrases = None if allowed is None else allowed[sentence, start, end].to(device)
     return HeadPlan(placed, ends.to(device), hooks, phrases)
