@@ -120,7 +120,11 @@ def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple
         scored = any(map(has_tree, gold))
         if scored and len(gold) < len(sentences):
             log.info("train: parsing the first %d sentences to score them (score_train)", len(gold))
-        metrics[name] = {"sentences": len(sentences), **_cross_entropies(model, seen[name])}
+        metrics[name] = {
+            "total_sentences": len(sentences),
+            "sentences": len(sentences),
+            **_cross_entropies(model, seen[name]),
+        }
         with _naming(name):
             if scored or name == "test":
                 parses[name] = model.parse(gold)
