@@ -69,3 +69,26 @@ def test_gradients_reach_every_parameter(name):
 def test_what_has_no_distribution_is_refused(model, sentences, message):
     with pytest.raises(TorchgramError, match=message):
         model().distribution(sentences)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")], ids=["inference", "autocast"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_callers_torch_modes_change_nothing(name, mode, tmp_path):
+    def answers(model):
+        parses = [model.parse(SENTENCES, decoder) for decoder in model.decoders]
+        return parses, model.score(SENTENCES), model.distribution(SENTENCES).log_partition.tolist()
+
+    model = build(name).float()
+    model.save(tmp_path / "model")
+    with mode():
+        within = answers(model)
+        assert answers(torchgram.load(tmp_path / "model")) == within
+    assert within == answers(model)
+    model.distribution(SENTENCES).log_partition.sum().backward()
+
+
+def test_saving_expands_the_home_folder_as_loading_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    model = build("SCFG")
+    model.save("~/model.safetensors")
+    assert torchgram.load("~/model.safetensors").export() == model.export()

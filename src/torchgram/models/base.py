@@ -13,10 +13,12 @@ from typing import Any, ClassVar, Literal, Self
 
 import torchgram
 from torchgram.chart.distributions.base import TreeDistribution
+from torchgram.chart.modes import plain_modes
 from torchgram.corpus.punctuation import restore
 from torchgram.corpus.sentence import Bracket, Sentence, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.errors import TorchgramError
+from torchgram.files import expand_home
 from torchgram.models.archive import State, write_archive
 
 log = logging.getLogger(__name__)
@@ -93,11 +95,9 @@ class Model(ABC):
         self.check_decoder(decode)
         sentences = as_sentences(sentences)
         seen = self._seen(sentences)
-        found = (
-            dict(zip(seen, self.parse_prepared(list(seen.values()), decode or self.decoder), strict=True))
-            if seen
-            else {}
-        )
+        with plain_modes():
+            prepared = self.parse_prepared(list(seen.values()), decode or self.decoder) if seen else []
+        found = dict(zip(seen, prepared, strict=True))
         parses = []
         for number, sentence in enumerate(sentences):
             parse = found.get(number)
@@ -129,7 +129,8 @@ class Model(ABC):
         seen = self._seen(sentences)
         if blank := [each for number, each in enumerate(sentences) if number not in seen]:
             raise TorchgramError(f"{blank[0].origin or ' '.join(blank[0].words)}: the model sees none of these tokens")
-        return self.distribution_prepared(list(seen.values()))
+        with plain_modes():
+            return self.distribution_prepared(list(seen.values()))
 
     def distribution_prepared(self, sentences: list[Sentence]) -> TreeDistribution:
         raise TorchgramError(f"a {self.kind} model gives trees no probability, so it has no distribution over them")
@@ -151,7 +152,7 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        write_archive(Path(path), {"model": pack(self), "torchgram": torchgram.__version__})
+        write_archive(expand_home(path), {"model": pack(self), "torchgram": torchgram.__version__})
 
 
 def warn_unparsed(unparsed: Sequence[Sentence], total: int, outcome: str) -> None:

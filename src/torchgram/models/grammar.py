@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchgram.chart.modes import plain_modes
 from torchgram.chart.semirings import LOG, RESCALED, Semiring
 from torchgram.corpus.sentence import Sentence, as_sentences
 from torchgram.corpus.vocabulary import Vocabulary
@@ -133,6 +134,7 @@ class Grammar(Model, nn.Module):
             values.append(self._measure(tables, batch, self.precisions(exact), counts))
         return torch.cat(values)[torch.tensor(numbers, dtype=torch.long).argsort()]
 
+    @plain_modes()
     @torch.no_grad()
     def log_likelihoods(self, batches: Iterable[Batch], exact: bool = False) -> Float[Tensor, " sentences"]:
         """Each sentence's log-probability, in the order that `batches` was given them."""
@@ -183,14 +185,10 @@ class TableGrammar(Grammar):
     def reestimate(self, counts: Tables, smoothing: float = 0) -> None:
         """The M-step. Absent rules stay absent, and a distribution that was never used stays as it was."""
         old = self.log_probabilities()
-        logs = {
-            name: (counts[name].clamp_min(0) + smoothing)
-            .log()
-            .to(table.dtype)
-            .to(table.device)
-            .where(table > -math.inf, table)
-            for name, table in old.items()
-        }
+        logs = {}
+        for name, table in old.items():
+            smoothed = (counts[name].clamp_min(0) + smoothing).log().to(table.dtype).to(table.device)
+            logs[name] = smoothed.where(table > -math.inf, table)
         self.assign({name: table.where(~table.isnan(), old[name]) for name, table in self.normalize(logs).items()})
 
 

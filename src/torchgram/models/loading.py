@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from torchgram.chart.modes import plain_modes
 from torchgram.corpus.sources import read_text
 from torchgram.errors import TorchgramError
 from torchgram.files import expand_home
@@ -18,6 +19,7 @@ def _is_archive(path: Path) -> bool:
         return path.suffix == ".safetensors" or file.read(9)[4:] == b"\0\0\0\0{"
 
 
+@plain_modes()
 def load(path: str | os.PathLike[str]) -> Model:
     """The model in a run's folder, a model file, a checkpoint or NLTK's PCFG notation, on the CPU."""
     path = expand_home(path)
