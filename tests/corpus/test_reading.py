@@ -241,3 +241,9 @@ def test_universal_dependencies_read_as_in_conllu(data):
         ]
         expected = [[(token["form"], token["upos"], token["head"]) for token in each] for each in theirs]
         assert [list(zip(each.words, each.tags, each.heads, strict=True)) for each in read(path)] == expected
+
+
+def test_a_row_of_marks_below_the_heading_is_a_sentence_of_plain_text(reading, caplog):
+    sentences = reading("=====\nthe dog ran\n----\nit sat\n")
+    assert [each.words for each in sentences] == [("the", "dog", "ran"), ("----",), ("it", "sat")]
+    assert ":1: read as a comment" in caplog.text

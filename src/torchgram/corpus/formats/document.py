@@ -25,14 +25,14 @@ class Document:
     tag_column: TagColumn = "upos"
     length_limit: int | None = LENGTH_LIMIT
 
-    def lines(self) -> Iterator[tuple[int, str]]:
-        """Numbered lines, one at a time. Banner lines are left out."""
+    def lines(self, banners: bool = False) -> Iterator[tuple[int, str]]:
+        """Numbered lines, one at a time. Banner lines are left out unless asked for."""
         start = number = 0
         while start < len(self.text):
             end = self.text.find("\n", start)
             end = len(self.text) if end < 0 else end
             line, start, number = self.text[start:end], end + 1, number + 1
-            if not _BANNER.match(line):
+            if banners or not is_banner(line):
                 yield number, line
 
     def error(self, line: int, cause: str) -> TorchgramError:
@@ -59,6 +59,10 @@ class Document:
         tokens = line.split(None, self.length_limit or -1)
         self.check_length(number, len(tokens))
         return tokens
+
+
+def is_banner(line: str) -> bool:
+    return bool(_BANNER.match(line))
 
 
 def looks_like_comment(line: str) -> bool:

@@ -6,7 +6,7 @@ from itertools import dropwhile
 from sys import intern
 
 from torchgram.corpus.escapes import unescape
-from torchgram.corpus.formats.document import FORMAT_OPTION, Document, looks_like_comment
+from torchgram.corpus.formats.document import FORMAT_OPTION, Document, is_banner, looks_like_comment
 from torchgram.corpus.formats.trees import TOKEN
 from torchgram.corpus.sentence import Bracket, Sentence
 
@@ -27,15 +27,15 @@ def _untag(tokens: Sequence[str], separator: str) -> tuple[tuple[str, ...], tupl
 
 
 def _body(document: Document) -> Iterable[tuple[int, str]]:
-    """The lines after any comments that head the file. Further down, `#` is a token like any other."""
+    """The lines after any comments and banners that head the file. Further down, `#` and `----` are tokens."""
 
     def heading(numbered: tuple[int, str]) -> bool:
-        comment = looks_like_comment(numbered[1])
+        comment = looks_like_comment(numbered[1]) or is_banner(numbered[1])
         if comment:
             log.warning("%s:%d: read as a comment, not as a sentence", document.name, numbered[0])
         return comment or not numbered[1].strip()
 
-    return dropwhile(heading, document.lines())
+    return dropwhile(heading, document.lines(banners=True))
 
 
 def read_tokens(document: Document) -> Iterator[Sentence]:
