@@ -5,9 +5,10 @@ import signal
 from pathlib import Path
 
 import pytest
+import torch
 from processes import finish, same_results, start, wait_for_steps
 
-from torchgram import load, read
+from torchgram import Step, Trainer, load, read
 from torchgram.runs import folder
 
 RUN = (
@@ -90,3 +91,29 @@ def test_other_data_or_settings_are_refused_by_name(cli):
     assert load("run").export() == before
     cli("train", "data.train=moved.mrg", "trainer.iterations=3", "resume=true", "out=run")
     assert json.loads(Path("run/metrics.json").read_text())["training"]["steps"] == 3
+
+
+class Redraw(Trainer):
+    """It works in one go, and draws from torch's global generator."""
+
+    def steps(self, model, task):
+        model.initialize(int(torch.randint(1000, ())))
+        yield Step({})
+
+
+def test_a_trainer_without_state_starts_again_from_the_seed(cli):
+    config = Path("conf/trainer/redraw.yaml")
+    config.parent.mkdir(parents=True)
+    config.write_text(f"_target_: {__name__}.Redraw\n")
+    run = ("train", "trainer=redraw", "data=palindrome", "data.max_length=6", "out=run", "--config-dir", "conf")
+    cli(*run)
+    first = load("run").export()
+    Path("run/metrics.json").unlink()
+    cli(*run, "resume=true")
+    assert load("run").export() == first
+
+
+def test_the_format_of_one_split_may_change_while_its_sentences_do_not(cli):
+    Path("text").write_text("a b\nb a a\n")
+    cli("train", "data.train=text", "data.format={train:tokens}", "trainer.iterations=1", "out=run")
+    assert "resuming" in cli("train", "data.format=tokens", "trainer.iterations=2", "resume=true", "out=run").err

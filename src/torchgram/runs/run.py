@@ -70,7 +70,7 @@ def _as_seen(model: Model, splits: Splits, config: Config) -> Splits:
         raise TorchgramError("data.tag_noise changes tags, but this model reads words")
     seen = {name: model.vocabulary.prepare(sentences) for name, sentences in splits.items()}
     for name, sentences in seen.items():
-        model.vocabulary.unknown_tokens(sentences)
+        model.vocabulary.unknown_tokens(sentences)  # It refuses text of the wrong kind.
         if name != "test":
             noisy = add_tag_noise(sentences, config.data.tag_noise, config.seed)
             seen[name] = thin_brackets(noisy, config.data.keep_brackets, config.seed)
@@ -150,7 +150,7 @@ def _run(
         run.settings = asdict(config)
         if run.trainer_state is None:
             run.model, run.history = _new_model(config, splits), []
-        if run.random_state is not None:
+        elif run.random_state is not None:
             torch.set_rng_state(run.random_state)
     else:
         if config.resume:
