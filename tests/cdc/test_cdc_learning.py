@@ -158,3 +158,10 @@ def test_a_run_keeps_the_papers_tables(cli, corpus, tmp_path):
     assert list(tables)[1:] == ["Nonterminals", "Mutual information by distance", "Clusters before any rule"]
     assert tables["Scores by iteration"][-1][4] == pytest.approx(metrics["test"]["f1"])
     assert cli("parse", "run", "trees.mrg").out == (tmp_path / "run/test.mrg").read_text()
+
+
+def test_scoring_keeps_within_the_models_memory(corpus, monkeypatch):
+    model = ClusterGrammar(Vocabulary.build(corpus[1]))
+    model.memory = 7
+    monkeypatch.setattr(PCFG, "score", lambda grammar, sentences: grammar.memory)
+    assert model.score(corpus[1]) == 7

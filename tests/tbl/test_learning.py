@@ -207,3 +207,11 @@ def test_accuracy_on_wsj(wsj, length, size, accuracy):
 def test_accuracy_on_atis(cli, data):
     cli("train", "experiment=brill_atis", f"data.folder={data / 'ud/English-Atis'}", "out=run")
     assert json.loads(Path("run/metrics.json").read_text())["test"]["non_crossing"] >= 91.1
+
+
+def test_the_first_model_keeps_within_the_post_processors_memory():
+    train = treebank(0, size=2)
+    model = TransformationList.starting_from(SCFG(Vocabulary.build(train), 2))
+    model.memory = 7
+    model.parse(train)
+    assert model.base.memory == 7

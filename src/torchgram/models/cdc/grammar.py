@@ -129,7 +129,9 @@ class ClusterGrammar(Model):
         return write_grammar(self._written_rules(self.has_word_classes), ROOT, note)
 
     def score(self, sentences: Iterable[Sentence]) -> list[float]:
-        return PCFG(self.vocabulary, self._written_rules(self.has_word_classes), ROOT).score(sentences)
+        grammar = PCFG(self.vocabulary, self._written_rules(self.has_word_classes), ROOT)
+        grammar.memory = self.memory
+        return grammar.score(sentences)
 
     def sample(self, count: int = 1, seed: int = 0) -> list[Sentence]:
         by_parent = defaultdict(list)

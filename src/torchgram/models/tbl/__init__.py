@@ -56,6 +56,7 @@ class TransformationList(Model):
         """What the start state brackets in prepared sentences. A `Tree` makes the rest right-branching."""
         if self.base is None:
             return [self._naive_spans(each) for each in sentences]
+        self.base.memory = self.memory
         # Training sentences have their gold trees, which the base must not see.
         bare = [Sentence(each.words, each.tags, origin=each.origin) for each in sentences]
         pairs = list(zip(bare, self.base.parse_prepared(bare, self.base.decoder) if bare else [], strict=True))
