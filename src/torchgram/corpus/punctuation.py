@@ -39,6 +39,11 @@ def word_positions(sentence: Sentence) -> list[int]:
     return [position for position, word in enumerate(sentence.words) if not _is_punctuation_word(word)]
 
 
+def body_length(sentence: Sentence) -> int:
+    """The number of tokens before the final run of punctuation."""
+    return max(word_positions(sentence), default=0) + 1
+
+
 def check_recognised(sentences: Sequence[Sentence]) -> None:
     """Warn where punctuation is to be dropped, but the tag set has names for it that are not known here."""
     tags = Counter(
@@ -86,10 +91,5 @@ def restore(parse: Sentence, sentence: Sentence, positions: Sequence[int]) -> Se
             else:
                 heads.append(anchor)
     return Sentence(
-        sentence.words,
-        tags,
-        tuple(brackets),
-        tuple(heads) if heads else None,
-        sentence.origin,
-        parse.unparsed,
+        sentence.words, tags, tuple(brackets), tuple(heads) if heads else None, sentence.origin, parse.unparsed
     )

@@ -4,13 +4,13 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from torchgram.corpus.punctuation import word_positions
+from torchgram.corpus.punctuation import body_length
 from torchgram.corpus.sentence import Bracket, Sentence, Span, random_spans
 
 
 def _punctuation_high(sentence: Sentence) -> Sentence:
     """Right-branching up to the last word; the marks after it are attached above, one at a time."""
-    last = 1 + max(word_positions(sentence), default=0)
+    last = body_length(sentence)
     spans = [(0, end) for end in range(last + 1, len(sentence) + 1)] + [(start, last) for start in range(last - 1)]
     return replace(sentence, brackets=tuple(Bracket(*span) for span in spans), heads=None)
 

@@ -1,0 +1,125 @@
+"""Transformation-based learning (Brill 1993): keep adding the rule that most improves the training parses."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from torchgram.corpus.sentence import Sentence
+from torchgram.errors import TorchgramError
+from torchgram.evaluation.scores import has_tree
+from torchgram.models.base import Model
+from torchgram.models.tbl import TransformationList
+from torchgram.settings import Count, Positive, checked
+from torchgram.trainers.base import Finding, Record, Step, Task, Trainer
+from torchgram.trainers.tbl.parses import Parses
+from torchgram.trainers.tbl.pruning import harmful_rules
+from torchgram.trainers.tbl.search import Search
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Position:
+    """How far the run is. The trees and gains follow from the model's rules, so they are not saved."""
+
+    learned: int = 0
+    #: Once pruning is done, a row for each rule that it dropped.
+    pruned: list[list[Any]] | None = None
+
+
+def _with_trees(sentences: Sequence[Sentence]) -> list[Sentence]:
+    return [each for each in sentences if len(each) > 1 and has_tree(each)]
+
+
+def _has_phrases(sentences: Sequence[Sentence]) -> bool:
+    return any(each.spans - {(0, len(each))} for each in sentences)
+
+
+def _scores(splits: Mapping[str, Parses]) -> Record:
+    return {f"{split}_{name}": score for split, parses in splits.items() for name, score in parses.scores().items()}
+
+
+@checked
+@dataclass(kw_only=True)
+class TBL(Trainer):
+    """The steps are the start state, then one for each rule, then any pruning."""
+
+    models = (TransformationList,)
+
+    #: Which spans count as right: those that cross no gold span, or those that match one.
+    objective: Literal["non_crossing", "f1"] = "non_crossing"
+    #: Stop when no rule puts this many more training spans right than wrong.
+    min_gain: Positive = 1
+    #: The most rules to learn.
+    iterations: Count = 10_000
+    #: Finish by dropping the rules that lower the objective on the development sentences.
+    prune: bool = False
+
+    def extendable(self) -> tuple[str, ...]:
+        return () if self.prune else ("iterations",)
+
+    def check(self, model: Model, task: Task) -> None:
+        super().check(model, task)
+        if not _has_phrases(task.train):
+            raise TorchgramError(
+                "TBL learns from brackets, and the training sentences have none below the whole sentence; "
+                "give it a treebank, with data.keep_brackets above 0"
+            )
+        if self.prune and not _has_phrases(task.dev):
+            raise TorchgramError("trainer.prune=true needs development sentences with brackets; set data.dev")
+
+    def steps(self, model: TransformationList, task: Task) -> Iterator[Step]:
+        if bare := [each for each in task.train if len(each) > 1 and not has_tree(each)]:
+            log.warning(
+                "%d training sentences have no brackets and are left out (first: %s)", len(bare), bare[0].origin
+            )
+        splits = {
+            name: Parses(model, scored, task.convention)
+            for name, sentences in {"train": task.train, "dev": task.dev, "test": task.monitor}.items()
+            if (scored := _with_trees(sentences))
+        }
+        at = _Position(**task.state) if task.state else _Position()
+        if at.pruned is None:
+            yield from self._learn(model, splits, at, resumed=bool(task.state))
+        if at.pruned is None and self.prune:
+            at.pruned = self._prune(model, splits)
+            values = {"rules": len(model.rules), "pruned": len(at.pruned), **_scores(splits)}
+            yield Step(values, 1, lambda: asdict(at), save=True)
+        if at.pruned:
+            columns = ["rule", "training gain", "development loss"]
+            task.findings.append(Finding("Pruned rules", columns, at.pruned))
+
+    def _learn(
+        self, model: TransformationList, splits: Mapping[str, Parses], at: _Position, resumed: bool
+    ) -> Iterator[Step]:
+        search = Search(splits["train"], self.objective)
+
+        def finished() -> bool:
+            return at.learned >= self.iterations or search.best().gain < self.min_gain
+
+        def step(**values: str | int) -> Step:
+            last = finished() and not self.prune
+            record = {"rules": len(model.rules), **values, **_scores(splits)}
+            return Step(record, 1 if last else None, lambda: asdict(at), save=last)
+
+        if not resumed:
+            yield step()
+        while not finished():
+            rule = search.best()
+            changed = {name: parses.apply(rule) for name, parses in splits.items()}
+            search.update(changed["train"])
+            model.rules.append(rule)
+            at.learned += 1
+            yield step(rule=rule.describe(model.vocabulary.symbols), gain=rule.gain)
+        if (gain := search.best().gain) >= self.min_gain:
+            log.info("stopped at trainer.iterations=%d; the next rule would gain %d", self.iterations, gain)
+
+    def _prune(self, model: TransformationList, splits: Mapping[str, Parses]) -> list[list[Any]]:
+        rules = model.rules
+        harm = harmful_rules(rules, splits["dev"], self.objective)
+        model.rules = [rule for number, rule in enumerate(rules) if number not in harm]
+        log.info("pruning dropped %d of %d rules", len(harm), len(rules))
+        for parses in splits.values():
+            parses.replay(model.rules)
+        return [[rules[each].describe(model.vocabulary.symbols), rules[each].gain, harm[each]] for each in sorted(harm)]
