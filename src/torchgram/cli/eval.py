@@ -67,12 +67,8 @@ def _evalb(options: Namespace) -> None:
     everything, short = evalb(gold, test, parameters)
     labelled, cutoff = bool(parameters.numbers["LABELED"]), parameters.numbers["CUTOFF_LEN"]
     if options.json:
-        print(
-            json.dumps(
-                {"convention": "evalb", "labelled": labelled, **everything, "cutoff": {"length": cutoff, **short}},
-                indent=2,
-            )
-        )
+        result = {"convention": "evalb", "labelled": labelled, **everything, "cutoff": {"length": cutoff, **short}}
+        print(json.dumps(result, indent=2))
         return
     print(f"convention: evalb ({'labelled' if labelled else 'unlabelled'}, {options.evalb})\n=== Summary ===")
     for heading, scores in (("All", everything), (f"len<={cutoff}", short)):

@@ -50,18 +50,11 @@ class Parser(argparse.ArgumentParser):
     def add_model_and_text(self) -> None:
         self.add_model()
         self.add_argument(
-            "files",
-            metavar="FILE",
-            nargs="*",
-            help="files, folders or named datasets (default: standard input)",
+            "files", metavar="FILE", nargs="*", help="files, folders or named datasets (default: standard input)"
         )
         self.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps (default: auto)")
         self.add_argument(
-            "--memory",
-            type=at_least(1),
-            default=1024,
-            metavar="MB",
-            help="for one batch (default: %(default)s)",
+            "--memory", type=at_least(1), default=1024, metavar="MB", help="for one batch (default: %(default)s)"
         )
         self.add_reading()
 

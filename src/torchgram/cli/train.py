@@ -68,10 +68,7 @@ def _job(config: "DictConfig") -> float:
     configure_output()  # A launcher may run this in a new process.
     hydra = HydraConfig.get()
     sweep = hydra.mode == RunMode.MULTIRUN
-    hydra_files = {
-        "config.yaml": OmegaConf.to_yaml(config),
-        "overrides.yaml": OmegaConf.to_yaml(hydra.overrides.task),
-    }
+    hydra_files = {"config.yaml": OmegaConf.to_yaml(config), "overrides.yaml": OmegaConf.to_yaml(hydra.overrides.task)}
     prefix = f"job {hydra.job.num}: " if sweep else ""
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True)
@@ -87,10 +84,7 @@ def _job(config: "DictConfig") -> float:
         print(f"{prefix}failed: {cause}", file=sys.stderr)
         raise TorchgramError(f"job {hydra.job.num} failed: {cause}") from None
     if metrics:
-        print(
-            (f"\n{prefix}{hydra.job.override_dirname}" if sweep else "") + closing_table(metrics, out),
-            flush=True,
-        )
+        print((f"\n{prefix}{hydra.job.override_dirname}" if sweep else "") + closing_table(metrics, out), flush=True)
     return math.inf if not metrics or metrics["objective"] is None else metrics["objective"]
 
 

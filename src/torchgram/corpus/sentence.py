@@ -48,10 +48,8 @@ def subtree_brackets(heads: Sequence[int], labels: Sequence[str] | None = None) 
     ready = [word for word in range(length) if not waiting[word + 1]]
     for word in ready:
         if head := heads[word]:
-            first[head - 1], last[head - 1] = (
-                min(first[head - 1], first[word]),
-                max(last[head - 1], last[word]),
-            )
+            first[head - 1] = min(first[head - 1], first[word])
+            last[head - 1] = max(last[head - 1], last[word])
             size[head - 1] += size[word]
             waiting[head] -= 1
             if not waiting[head]:

@@ -56,9 +56,8 @@ class Vocabulary:
             )
         empty = cls((UNKNOWN,), tokens, punctuation, lowercase, fold_digits)
         counts: Counter[str] = Counter()
-        for token, count in Counter(
-            token for each in empty.prepare(sentences) for token in empty._column(each)
-        ).items():
+        written = Counter(token for each in empty.prepare(sentences) for token in empty._column(each))
+        for token, count in written.items():
             counts[empty._normalize(token)] += count
         del counts[UNKNOWN]
         frequent = sorted((token for token in counts if counts[token] >= min_count), key=lambda t: (-counts[t], t))

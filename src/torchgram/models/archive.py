@@ -42,11 +42,9 @@ def _checksum(content: Any, tensors: dict[str, Tensor]) -> str:
 
 def _insert(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, dict):
-        return (
-            tensors[value[_TENSOR]]
-            if _TENSOR in value
-            else {key: _insert(item, tensors) for key, item in value.items()}
-        )
+        if _TENSOR in value:
+            return tensors[value[_TENSOR]]
+        return {key: _insert(item, tensors) for key, item in value.items()}
     return [_insert(item, tensors) for item in value] if isinstance(value, list) else value
 
 

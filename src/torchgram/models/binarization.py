@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -59,12 +60,12 @@ class Binarization:
             left = prefix
         self.binary[top, left, number(children[-1])] = rule
 
-    @property
+    @cached_property
     def has_prefixes(self) -> bool:
         return self.CERTAIN in self.binary.values()
 
     @staticmethod
-    def _lookup(scores: Float[Tensor, " rules"], rules: Sequence[int] | Tensor) -> Tensor:
+    def _lookup(scores: Float[Tensor, " rules"], rules: Sequence[int] | Int[Tensor, "..."]) -> Float[Tensor, "..."]:
         constants = torch.tensor([0, -math.inf]).to(scores)
         return torch.cat([scores, constants])[torch.as_tensor(rules, dtype=torch.long).to(scores.device)]
 
@@ -122,7 +123,6 @@ class Binarization:
         parent, left, right = torch.tensor(list(binary)).T
         keys, pair = (left * len(self.numbers) + right).unique(return_inverse=True)
         pairs = torch.stack([keys // len(self.numbers), keys % len(self.numbers)])
-        matrix = SparseMatrix(
-            parent.to(scores.device), pair.to(scores.device), self._lookup(scores, [*binary.values()])
-        )
-        return SparseRules(len(self.numbers), pairs.to(scores.device), matrix, self._chains(scores, best_only))
+        parent, pair, pairs = (each.to(scores.device) for each in (parent, pair, pairs))
+        matrix = SparseMatrix(parent, pair, self._lookup(scores, [*binary.values()]))
+        return SparseRules(len(self.numbers), pairs, matrix, self._chains(scores, best_only))

@@ -99,11 +99,7 @@ class Grammar(Model, nn.Module):
         return [*((dtype, RESCALED) for dtype in dtypes), (widest, LOG)]
 
     def _measure(
-        self,
-        tables: Tables,
-        batch: Batch,
-        precisions: Sequence[tuple[torch.dtype, Semiring]],
-        counts: Tables | None,
+        self, tables: Tables, batch: Batch, precisions: Sequence[tuple[torch.dtype, Semiring]], counts: Tables | None
     ) -> Float[Tensor, " batch"]:
         """Log-likelihoods in float64 on the CPU, adding to `counts`. What underflows is redone more exactly."""
         (dtype, semiring), *safer = precisions

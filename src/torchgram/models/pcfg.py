@@ -40,7 +40,8 @@ class PCFG(ContextFree, TableGrammar):
         terminals = {canonical(symbol): number for number, symbol in enumerate(vocabulary.symbols)}
         self.binarization = Binarization(rules, lambda text: terminals[canonical(text)])
         self.binarization.check_convergent(probabilities.log())
-        self.register_buffer("parents", torch.tensor([self.binarization.numbers[rule.parent] for rule in rules]), False)
+        parents = torch.tensor([self.binarization.numbers[rule.parent] for rule in rules])
+        self.register_buffer("parents", parents, persistent=False)
         # Rounded probabilities, such as three of 0.333, count as written until training changes them.
         self.register_buffer("written_sums", self._sums(probabilities.log()))
 
@@ -63,11 +64,7 @@ class PCFG(ContextFree, TableGrammar):
     @classmethod
     def from_state(cls, vocabulary: Vocabulary, state: State) -> Self:
         rules = [
-            Rule(
-                parent,
-                tuple(each if isinstance(each, str) else Terminal(*each) for each in children),
-                probability,
-            )
+            Rule(parent, tuple(each if isinstance(each, str) else Terminal(*each) for each in children), probability)
             for parent, children, probability in state["settings"]["rules"]
         ]
         return super().from_state(vocabulary, state | {"settings": state["settings"] | {"rules": rules}})
@@ -82,10 +79,8 @@ class PCFG(ContextFree, TableGrammar):
 
     def _sums(self, scores: Float[Tensor, " rules"]) -> Float[Tensor, " rules"]:
         top = group_max(scores, self.parents, len(self.symbols), -math.inf)[self.parents]
-        return (
-            top
-            + scores.new_zeros(len(self.symbols)).index_add(0, self.parents, (scores - top).exp())[self.parents].log()
-        )
+        sums = scores.new_zeros(len(self.symbols)).index_add(0, self.parents, (scores - top).exp())
+        return top + sums[self.parents].log()
 
     def normalize(self, scores: Tables) -> Tables:
         return {"rules": scores["rules"] - self._sums(scores["rules"])}
@@ -99,38 +94,34 @@ class PCFG(ContextFree, TableGrammar):
 
     def initialize(self, seed: int) -> None:
         present = torch.tensor([rule.probability > 0 for rule in self.written])
-        self.assign(
-            {"rules": (torch.rand(len(present), generator=torch.Generator().manual_seed(seed)) * present).log()}
-        )
+        weights = torch.rand(len(present), generator=torch.Generator().manual_seed(seed))
+        self.assign({"rules": (weights * present).log()})
 
     def chart_scores(self, tables: Tables, batch: SpanBatch, semiring: Semiring = RESCALED) -> Scores:
         scores = tables["rules"]
         root = scores.new_full((1, len(self.symbols)), -math.inf)
         root[0, self.binarization.numbers[self.start]] = 0
         return Scores(
-            self.binarization.leaves(scores, batch.terminals),
-            self.binarization.rules(scores, semiring is MAX),
-            root,
+            self.binarization.leaves(scores, batch.terminals), self.binarization.rules(scores, semiring is MAX), root
         )
 
     # The first children of a long rule are no constituent and may cross a bracket. So where there are
     # long rules, brackets cannot remove spans from the plan; they only bar the user's own symbols.
 
     def chart_bytes(self, sentence: Sentence, bracketed: bool) -> int:
-        return super().chart_bytes(sentence, bracketed and not self._long_rules)
+        return super().chart_bytes(sentence, bracketed and not self.binarization.has_prefixes)
 
-    @cached_property
-    def _long_rules(self) -> bool:
-        return self.binarization.has_prefixes
+    def _bars_symbols(self, sentences: Sequence[Sentence], bracketed: bool) -> bool:
+        return bracketed and self.binarization.has_prefixes and any(each.spans for each in sentences)
 
     def plan_batch(self, numbers: list[int], sentences: list[Sentence], bracketed: bool, share: bool) -> SpanBatch:
-        if bracketed and self._long_rules and any(each.spans for each in sentences):
-            return replace(super().plan_batch(numbers, sentences, False, False), bracketed=True)
+        if self._bars_symbols(sentences, bracketed):
+            return replace(super().plan_batch(numbers, sentences, bracketed=False, share=False), bracketed=True)
         return super().plan_batch(numbers, sentences, bracketed, share)
 
     def inside(self, tables: Tables, batch: SpanBatch, semiring: Semiring = RESCALED) -> Float[Tensor, " batch"]:
         scores, barred = self.chart_scores(tables, batch, semiring), None
-        if batch.bracketed and self._long_rules and any(each.spans for each in batch.sentences):
+        if self._bars_symbols(batch.sentences, batch.bracketed):
             admits = bracket_mask([len(each) for each in batch.sentences], [each.spans for each in batch.sentences])
             sentence, start, end = batch.plan.spans.cpu().numpy().T
             crossing = ~admits(sentence, start, end - start)[:, None] & np.array([bool(name) for name in self.symbols])

@@ -25,12 +25,7 @@ class SCFG(ContextFree, TableGrammar):
     kind = "scfg"
 
     def __init__(
-        self,
-        vocabulary: Vocabulary,
-        nonterminals: Positive = 15,
-        *,
-        seed: int = 0,
-        rule_limit: Positive = 50_000_000,
+        self, vocabulary: Vocabulary, nonterminals: Positive = 15, *, seed: int = 0, rule_limit: Positive = 50_000_000
     ) -> None:
         cause = f"model.nonterminals={nonterminals} with {len(vocabulary)} terminals"
         check_size(nonterminals**3 + nonterminals * len(vocabulary), rule_limit, cause)

@@ -51,13 +51,8 @@ def _read_split(name: str, source: str | list[str], data: DataConfig) -> list[Se
         raise TorchgramError(
             f"data.{name}: no sentences are left (dropped {reasons or 'none'}); see data.min_length and data.max_length"
         )
-    log.info(
-        "%s: %d sentences, %d tokens%s",
-        name,
-        len(kept),
-        sum(map(len, kept)),
-        f" (dropped {reasons})" if reasons else "",
-    )
+    note = f" (dropped {reasons})" if reasons else ""
+    log.info("%s: %d sentences, %d tokens%s", name, len(kept), sum(map(len, kept)), note)
     return kept
 
 

@@ -14,16 +14,7 @@ HISTORY = "history.jsonl"
 #: A run that has this is finished.
 METRICS = "metrics.json"
 REPORT = "report.html"
-_RESULTS = (
-    "model.safetensors",
-    CHECKPOINT,
-    METRICS,
-    REPORT,
-    "grammar.txt",
-    "test.mrg",
-    "test.conllu",
-    "report.csv",
-)
+_RESULTS = ("model.safetensors", CHECKPOINT, METRICS, REPORT, "grammar.txt", "test.mrg", "test.conllu", "report.csv")
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

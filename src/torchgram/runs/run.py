@@ -20,14 +20,7 @@ from torchgram.models.loading import MODEL_FILE, load
 from torchgram.runs import folder
 from torchgram.runs.checkpoint import Checkpoint
 from torchgram.runs.config import Config, arguments
-from torchgram.runs.data import (
-    Splits,
-    build_vocabulary,
-    checksum,
-    inherit_vocabulary,
-    read_splits,
-    thin_brackets,
-)
+from torchgram.runs.data import Splits, build_vocabulary, checksum, inherit_vocabulary, read_splits, thin_brackets
 from torchgram.runs.devices import choose_device, explaining_memory, join_team
 from torchgram.runs.interruption import Interrupted, deferred_signals
 from torchgram.runs.metrics import Metrics, measure

@@ -83,13 +83,7 @@ class EM(Trainer):
         rows = [[number, *result] for number, result in enumerate(at.results, 1)]
         chosen = min(rows, key=lambda row: row[2:])
         split = "development" if judge is dev else "training"
-        log.info(
-            "kept restart %d of %d, with a %s cross-entropy of %.4f bits",
-            chosen[0],
-            len(rows),
-            split,
-            chosen[3],
-        )
+        log.info("kept restart %d of %d, with a %s cross-entropy of %.4f bits", chosen[0], len(rows), split, chosen[3])
         task.findings.append(Finding("Restarts", ["restart", "iterations", "unparsed", f"{split} cross-entropy"], rows))
 
     def _climb(

@@ -117,18 +117,8 @@ def write_conllu(sentence: Sentence) -> str:
         head = sentence.heads[position] if sentence.heads else None
         relation = None if head is None else "dep" if head else "root"
         # The library reads two spaces in a row as a column break.
-        row = (
-            position + 1,
-            re.sub(r"[\t\n]|(?<= ) ", "\u00a0", word),
-            None,
-            tag,
-            tag,
-            None,
-            head,
-            relation,
-            None,
-            None,
-        )
+        form = re.sub(r"[\t\n]|(?<= ) ", "\u00a0", word)
+        row = (position + 1, form, None, tag, tag, None, head, relation, None, None)
         names = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
         rows.append(Token(zip(names, row, strict=True)))
     return TokenList(rows).serialize()

@@ -50,8 +50,7 @@ class Document:
         limit = NESTING_FACTOR * max(self.length_limit or 0, LENGTH_LIMIT)
         if depth > limit:
             raise self.error(
-                line,
-                f"brackets nest more than {limit} deep; raising --length-limit or data.length_limit allows more",
+                line, f"brackets nest more than {limit} deep; raising --length-limit or data.length_limit allows more"
             )
 
     def split(self, number: int, line: str) -> list[str]:

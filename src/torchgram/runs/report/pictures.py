@@ -30,7 +30,7 @@ def draw_tree(sentence: Sentence, gold: Sentence | None = None) -> Markup:
     layout = svgling.draw_tree(
         tree, font_size=12, distance_to_daughter=1.1, leaf_nodes_align=False, average_glyph_width=1.6
     )
-    for path, span in _phrases(tree) if gold else ():
+    for path, span in _phrases(tree):
         if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold)):
             colour = WRONG if crosses(span, gold.spans) else EXTRA
             layout.set_node_style(path, text_color=colour)
@@ -55,10 +55,8 @@ def draw_arcs(sentence: Sentence, gold: Sentence | None = None) -> Markup:
     for at, (head, x) in enumerate(zip(heads, centres, strict=True)):
         colour = WRONG if gold and gold.heads and gold.heads[at] != head else PLAIN
         if head:
-            origin, top = (
-                centres[head - 1] + (6 if at >= head else -6),
-                base - 8 - 21 * levels[min(at, head - 1), max(at, head - 1)],
-            )
+            origin = centres[head - 1] + (6 if at >= head else -6)
+            top = base - 8 - 21 * levels[min(at, head - 1), max(at, head - 1)]
             path = f"M{origin} {base}C{origin} {top} {x} {top} {x} {base - 5}"
         else:
             path = f"M{x} 2V{base - 5}"

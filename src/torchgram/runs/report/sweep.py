@@ -60,9 +60,8 @@ def _find_runs(folder: Path) -> tuple[list[_Run], list[str]]:
             runs.append(_Run(path.parent, {key.lstrip("+"): value.strip("'") for key, _, value in pairs}, metrics))
     if not runs:
         raise TorchgramError(f"{folder}: there is no finished run in this folder")
-    jobs = {path for path in folder.iterdir() if path.name.isdecimal()} | {
-        path.parent for path in folder.rglob(".hydra")
-    }
+    jobs = {path for path in folder.iterdir() if path.name.isdecimal()}
+    jobs |= {path.parent for path in folder.rglob(".hydra")}
     return runs, sorted(str(job.relative_to(folder)) for job in jobs if not any(job.rglob(METRICS)))
 
 
@@ -73,13 +72,13 @@ def _baselines(runs: Sequence[_Run], width: int) -> list[_Group]:
         for run in runs
     }
     names = dict.fromkeys(name for run in runs for name in run.metrics["baselines"]) if len(ways) == 1 else {}
+    by_seed = {run.metrics["config"]["seed"]: run.metrics["baselines"] for run in runs}
     return [
         _Group(
             [name.replace("_", "-"), *[""] * (width - 1)],
             runs[0].split,
             [each[name] for each in by_seed.values() if name in each],
         )
-        for by_seed in [{run.metrics["config"]["seed"]: run.metrics["baselines"] for run in runs}]
         for name in names
     ]
 
@@ -110,7 +109,7 @@ def _csv(keys: Sequence[str], groups: Sequence[_Group], shown: Sequence[str]) ->
 
 
 def _spread(values: Sequence[float], spec: str) -> str:
-    deviation = f" ± {statistics.stdev(values):{spec}}" if len(values) > 1 and len(set(values)) > 1 else ""
+    deviation = f" ± {statistics.stdev(values):{spec}}" if len(set(values)) > 1 else ""
     return f"{statistics.mean(values):{spec}}{deviation}" if values else ""
 
 
