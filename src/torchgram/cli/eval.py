@@ -13,7 +13,15 @@ from torchgram.corpus.punctuation import word_positions
 from torchgram.corpus.sources import read_text
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.evalb import TITLES, evalb, read_parameters
-from torchgram.evaluation.scores import CONVENTIONS, Counts, Punctuation, report_unscored, sentence_counts, summarize
+from torchgram.evaluation.scores import (
+    CONVENTIONS,
+    Convention,
+    Counts,
+    Punctuation,
+    report_unscored,
+    sentence_counts,
+    summarize,
+)
 
 _SAMPLES = 1000
 _NOT_WITH_EVALB = (
@@ -98,7 +106,7 @@ def main(arguments: list[str]) -> None:
     if options.evalb:
         _evalb(options)
         return
-    convention = options.convention or "papers"
+    convention: Convention = options.convention or "papers"
     punctuation: Punctuation = options.punctuation or ("drop" if convention == "unsupervised" else "keep")
     whole = read_input(options.gold, options, options.input_format)
     lengths = [len(word_positions(each) if options.punctuation == "drop" else each) for each in whole]
