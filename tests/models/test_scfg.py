@@ -176,3 +176,13 @@ def test_a_gpu_learns_what_the_cpu_does_and_its_model_loads_there(device, tmp_pa
     model.save(tmp_path / "model")
     for decode in model.decoders:
         assert evaluate(load(tmp_path / "model").parse(sentences, decode), model.parse(sentences, decode))["f1"] > 95
+
+
+def test_a_run_on_raw_text_never_sees_the_development_brackets():
+    raw = [Sentence(each.words, each.tags) for each in corpus()]
+    histories = [
+        EM(iterations=2).fit(SCFG(Vocabulary.build(raw), 3), raw, dev)
+        for dev in (corpus(1), [Sentence(each.words, each.tags) for each in corpus(1)])
+    ]
+    assert any(each.spans for each in corpus(1))
+    assert histories[0][-1]["dev_cross_entropy"] == histories[1][-1]["dev_cross_entropy"]

@@ -172,3 +172,8 @@ def as_sentences(sentences: Iterable[Sentence]) -> list[Sentence]:
     if isinstance(sentences, Sentence) or not all(isinstance(each, Sentence) for each in listed):
         raise TorchgramError("expected a list of Sentence objects, as from torchgram.read or [Sentence(words, tags)]")
     return listed
+
+
+def has_phrases(sentences: Iterable[Sentence]) -> bool:
+    """Whether any has a bracket that rules out a tree, as one over the whole sentence does not."""
+    return any(each.spans - {(0, len(each))} for each in sentences)

@@ -88,7 +88,8 @@ class CompoundPCFG(FullRankGrammar):
     def posterior(self, batch: SpanBatch) -> tuple[Vectors, Vectors]:
         """The mean and log-variance of each sentence's vector."""
         words = self.word_embeddings(batch.terminals).split([len(each) for each in batch.sentences])
-        states, _ = self.encoder(pack_sequence(list(words), enforce_sorted=False))
+        # cuDNN has no backward pass in evaluation mode. Without dropout, the two modes compute the same.
+        states, _ = self.encoder.train()(pack_sequence(list(words), enforce_sorted=False))
         mean, log_variance = self.posterior_layer(pad_packed_sequence(states, padding_value=-1)[0].amax(0)).chunk(2, 1)
         return mean, log_variance
 

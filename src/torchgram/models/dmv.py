@@ -17,7 +17,7 @@ from torchgram.chart.eisner import GO, LEFT, RIGHT, STOP, eisner_inside
 from torchgram.chart.masks import admissible_work
 from torchgram.chart.semirings import MAX, RESCALED, Semiring
 from torchgram.corpus.formats.document import LENGTH_LIMIT
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, has_phrases
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.models.archive import State
 from torchgram.models.grammar import Batch, Tables, check_size
@@ -28,7 +28,6 @@ from torchgram.models.headed import (
     Expansion,
     HeadedGrammar,
     allowed_yields,
-    constrains,
 )
 from torchgram.settings import Positive, checked
 
@@ -131,7 +130,7 @@ class DMV(HeadedGrammar):
     def batches(self, sentences: Sequence[Sentence], bracketed: bool = True) -> Iterator[ArcBatch]:
         groups = defaultdict(list)
         for number, each in enumerate(sentences):
-            groups[bracketed and constrains(each), int(math.log(len(each) + 8, _LENGTH_RATIO))].append(number)
+            groups[bracketed and has_phrases([each]), int(math.log(len(each) + 8, _LENGTH_RATIO))].append(number)
         for (masked, _), group in sorted(groups.items()):
             members = [sentences[number] for number in group]
             longest = max(map(len, members))

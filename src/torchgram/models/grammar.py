@@ -143,11 +143,15 @@ class Grammar(Model, nn.Module):
         sentences = as_sentences(sentences)
         seen = self._seen(sentences)
         values = self.log_likelihoods(self.batches(list(seen.values()), bracketed=False), exact=True)
-        found = dict(zip(seen, values.tolist(), strict=True))
-        scores = [found.get(number, -math.inf) for number in range(len(sentences))]
-        unparsed = [each for each, score in zip(sentences, scores, strict=True) if score == -math.inf]
-        warn_unparsed(unparsed, len(sentences), "score -inf")
-        return scores
+        return scores_in_order(sentences, dict(zip(seen, values.tolist(), strict=True)))
+
+
+def scores_in_order(sentences: Sequence[Sentence], found: dict[int, float]) -> list[float]:
+    """A score for each sentence, from those found by number, with a warning for any of -inf."""
+    scores = [found.get(number, -math.inf) for number in range(len(sentences))]
+    unparsed = [each for each, score in zip(sentences, scores, strict=True) if score == -math.inf]
+    warn_unparsed(unparsed, len(sentences), "score -inf")
+    return scores
 
 
 class TableGrammar(Grammar):

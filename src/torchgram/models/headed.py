@@ -16,7 +16,7 @@ from torchgram.chart.masks import bracket_mask
 from torchgram.chart.probabilities import PROBABILITIES
 from torchgram.chart.semirings import RESCALED, Semiring
 from torchgram.corpus.generation import grow_tree
-from torchgram.corpus.sentence import Bracket, Sentence
+from torchgram.corpus.sentence import Bracket, Sentence, has_phrases
 from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
 from torchgram.errors import TorchgramError
 from torchgram.models.archive import State
@@ -48,14 +48,9 @@ def _permitted(vocabulary: Vocabulary, allowed: Dependents, banned: Dependents) 
     return table
 
 
-def constrains(sentence: Sentence) -> bool:
-    """Whether the sentence's brackets rule out any tree."""
-    return bool(sentence.spans - {(0, len(sentence))})
-
-
 def allowed_yields(sentences: Sequence[Sentence]) -> Bool[Tensor, "batch n+1 n+1"] | None:
     """The spans that cross no bracket; None if that is all of them."""
-    if not any(map(constrains, sentences)):
+    if not has_phrases(sentences):
         return None
     lengths = [len(each) for each in sentences]
     edge = np.arange(max(lengths) + 1)

@@ -92,6 +92,9 @@ class PCFG(ContextFree, TableGrammar):
         super().assign(scores)
         self.written_sums.zero_()
 
+    def prime(self, sentences: Sequence[Sentence]) -> None:
+        self.written_sums.zero_()
+
     def initialize(self, seed: int) -> None:
         present = torch.tensor([rule.probability > 0 for rule in self.written])
         weights = torch.rand(len(present), generator=torch.Generator().manual_seed(seed))

@@ -12,7 +12,7 @@ import torch
 
 import torchgram
 from torchgram.corpus.punctuation import word_positions
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, has_phrases
 from torchgram.evaluation.baselines import baseline_parses
 from torchgram.evaluation.scores import evaluate, has_tree, sentence_counts, summarize
 from torchgram.models.base import Model
@@ -104,9 +104,11 @@ def _examples(model: Model, sentences: Sequence[Sentence], parses: Sequence[Sent
     ]
 
 
-def _objective(scores: Metrics) -> float | None:
-    """Lower is better."""
-    return scores.get("cross_entropy", 100 - scores["f1"] if "f1" in scores else None)
+def _objective(scores: Metrics, bracketed: bool) -> float | None:
+    """Lower is better. A grammar of raw text is not judged by gold brackets."""
+    return scores.get(
+        "cross_entropy" if bracketed else "raw_cross_entropy", 100 - scores["f1"] if "f1" in scores else None
+    )
 
 
 def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple[Metrics, Splits]:
@@ -139,7 +141,7 @@ def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple
     if grammar := generating_grammar(config.data):
         true = PCFG.from_text(grammar).likelihood(seen["train"], bracketed=False)
         metrics["generating_grammar"] = {"raw_cross_entropy": true.cross_entropy, **model.compare(grammar)}
-    metrics["objective"] = _objective(metrics["dev" if "dev" in splits else "train"])
+    metrics["objective"] = _objective(metrics["dev" if "dev" in splits else "train"], has_phrases(seen["train"]))
     versions = {
         "torchgram": torchgram.__version__,
         "torch": str(torch.__version__),

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
+from torchgram.corpus.sentence import has_phrases
 from torchgram.errors import TorchgramError
 from torchgram.models.base import Model, warn_unparsed
 from torchgram.models.grammar import TableGrammar, Tables
@@ -64,7 +65,8 @@ class EM(Trainer):
 
     def steps(self, model: TableGrammar, task: Task) -> Iterator[Step]:
         train = Shard(model, task.train, task.team)
-        dev = Shard(model, task.dev, task.team) if task.dev else None
+        # A run on raw text must not choose its restart by gold trees, even if the development file has them.
+        dev = Shard(model, task.dev, task.team, has_phrases(task.train)) if task.dev else None
         raw = Shard(model, task.train, task.team, bracketed=False) if self.raw_every else None
         judge, judged = (dev, task.dev) if dev and self.select != "train" else (train, task.train)
         at = _Position(**task.state) if task.state else _Position()

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, has_phrases
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.scores import has_tree
 from torchgram.models.base import Model
@@ -59,14 +59,14 @@ class Stepwise(Trainer):
 
     def check(self, model: Model, task: Task) -> None:
         super().check(model, task)
-        if not any(each.spans - {(0, len(each))} for each in task.train):
+        if not has_phrases(task.train):
             raise TorchgramError(
                 "an ensemble learns which spans are brackets, and no training sentence has one inside it; "
                 "give it a treebank with data.keep_brackets above 0, or use trainer=em for raw text"
             )
 
     def steps(self, model: Ensemble, task: Task) -> Iterator[Step]:
-        train, members = _with_trees(task.train), model._grammars()
+        train, members = _with_trees(task.train), model.grammars()
         if len(train) < len(task.train):
             log.warning("%d training sentences have no tree and are left out", len(task.train) - len(train))
         dev = Shard(members[0], _with_trees(task.dev), task.team)

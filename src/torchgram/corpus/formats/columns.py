@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from sys import intern
 
-from torchgram.corpus.formats.document import Document
+from torchgram.corpus.formats.document import Document, is_banner
 from torchgram.corpus.sentence import Sentence
 from torchgram.errors import TorchgramError
 
@@ -30,7 +30,9 @@ def is_remark(line: str) -> bool:
 
 def _blocks(document: Document, numbered: bool) -> Iterator[list[Row]]:
     rows: list[Row] = []
-    for number, line in document.lines():
+    for number, line in document.lines(banners=True):
+        if is_banner(line) and not rows:
+            continue
         if not line.strip():
             if rows:
                 yield rows

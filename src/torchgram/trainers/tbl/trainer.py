@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.sentence import Sentence, has_phrases
 from torchgram.errors import TorchgramError
 from torchgram.evaluation.scores import has_tree
 from torchgram.models.base import Model
@@ -30,10 +30,6 @@ class _Position:
 
 def _with_trees(sentences: Sequence[Sentence]) -> list[Sentence]:
     return [each for each in sentences if len(each) > 1 and has_tree(each)]
-
-
-def _has_phrases(sentences: Sequence[Sentence]) -> bool:
-    return any(each.spans - {(0, len(each))} for each in sentences)
 
 
 def _scores(splits: Mapping[str, Parses]) -> Record:
@@ -61,12 +57,12 @@ class TBL(Trainer):
 
     def check(self, model: Model, task: Task) -> None:
         super().check(model, task)
-        if not _has_phrases(task.train):
+        if not has_phrases(task.train):
             raise TorchgramError(
                 "TBL learns from brackets, and the training sentences have none below the whole sentence; "
                 "give it a treebank, with data.keep_brackets above 0"
             )
-        if self.prune and not _has_phrases(task.dev):
+        if self.prune and not has_phrases(task.dev):
             raise TorchgramError("trainer.prune=true needs development sentences with brackets; set data.dev")
 
     def steps(self, model: TransformationList, task: Task) -> Iterator[Step]:
