@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import torchgram
-from benchmarks import Row, _peers
+from benchmarks import Row
 
 
 def _python(*arguments: object) -> tuple[float, float]:
@@ -50,11 +50,11 @@ def rows() -> Iterator[Row]:
             seconds = min(_command(*arguments)[0] for _ in range(3))
             yield Row(f"`torchgram {title}", f"{seconds:.2f} s", "under 1 s", seconds < 1)
 
-        train, test = (_write(folder / f"{part}.mrg", _peers.wsj(part, 400)) for part in ("train", "test"))
+        train, test = (_write(folder / f"{part}.mrg", torchgram.read(f"wsj_sample:{part}")) for part in ("train", "test"))
         settings = ("data.max_length=15", "model.nonterminals=15", "trainer.iterations=80", "trainer.restarts=5")
         seconds, _ = _command("train", f"data.train={train}", f"data.test={test}", *settings, f"out={folder}/run")
         accuracy = json.loads((folder / "run/metrics.json").read_text(encoding="utf-8"))["test"]["non_crossing"]
-        workload = "`torchgram train` on bracketed WSJ-15: 15 nonterminals, 5 restarts of 80 iterations"
+        workload = "`torchgram train` on the WSJ sample up to 15 tokens: 15 nonterminals, 5 restarts of 80 iterations"
         yield Row(workload, f"{seconds:.1f} s, {accuracy:.1f} non-crossing", "under 20 s", seconds < 20)
 
         longest = _write(folder / "longest.mrg", [max(torchgram.read("wsj_sample"), key=len)])

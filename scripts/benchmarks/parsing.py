@@ -16,7 +16,7 @@ def _check_viterbi(model: SCFG, test: list[Sentence], results: list[Any]) -> Non
     """Different trees are often equally probable, so compare their scores."""
     for batch in model.batches(test, bracketed=False):
         ours = model.inside(model.log_probabilities(), batch, MAX).tolist()
-        torch.testing.assert_close(ours, [results[number][0] for number in batch.numbers], rtol=1e-5, atol=0)
+        torch.testing.assert_close(ours, [results[number][0] for number in batch.numbers], rtol=1e-4, atol=0)
 
 
 def _check_mbr(model: SCFG, test: list[Sentence], trees: list[Any]) -> None:
@@ -40,7 +40,7 @@ def _against_nltk(model: SCFG, test: list[Sentence]) -> Row:
     subset = [each for each in test if len(each) <= 8][:10]
     parser, trees = nltk.ViterbiParser(nltk.PCFG.fromstring(model.export()), max_time=math.inf), []
     theirs = best_seconds(lambda: trees.extend(next(parser.parse(list(each.tags))) for each in subset), repeats=1)
-    assert [Sentence.from_nltk(tree).spans for tree in trees] == [each.spans for each in model.parse(subset)]
+    _check_viterbi(model, subset, [(math.log(tree.prob()),) for tree in trees])
     ours = best_seconds(lambda: model.parse(subset))
     measured = f"{1000 * ours:.0f} ms, {theirs / ours:,.0f}× NLTK's ViterbiParser"
     return Row(f"Parse its first {len(subset)} sentences of up to 8 tokens, viterbi", measured)

@@ -51,7 +51,8 @@ class SCFG(ContextFree, TableGrammar):
 
     def initialize(self, seed: int) -> None:
         generator = torch.Generator().manual_seed(seed)
-        self.assign({name: torch.rand(table.shape, generator=generator).log() for name, table in self.scores.items()})
+        # Log-normal weights tell the symbols apart sooner than uniform ones, and end at likelier grammars.
+        self.assign({name: torch.randn(table.shape, generator=generator) for name, table in self.scores.items()})
 
     def normalize(self, scores: Tables) -> Tables:
         binary, emission = scores["binary"], scores["emission"]
