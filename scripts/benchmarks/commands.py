@@ -50,7 +50,9 @@ def rows() -> Iterator[Row]:
             seconds = min(_command(*arguments)[0] for _ in range(3))
             yield Row(f"`torchgram {title}", f"{seconds:.2f} s", "under 1 s", seconds < 1)
 
-        train, test = (_write(folder / f"{part}.mrg", torchgram.read(f"wsj_sample:{part}")) for part in ("train", "test"))
+        train, test = (
+            _write(folder / f"{part}.mrg", torchgram.read(f"wsj_sample:{part}")) for part in ("train", "test")
+        )
         settings = ("data.max_length=15", "model.nonterminals=15", "trainer.iterations=80", "trainer.restarts=5")
         seconds, _ = _command("train", f"data.train={train}", f"data.test={test}", *settings, f"out={folder}/run")
         accuracy = json.loads((folder / "run/metrics.json").read_text(encoding="utf-8"))["test"]["non_crossing"]

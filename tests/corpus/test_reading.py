@@ -98,6 +98,10 @@ def test_hash_and_parentheses_are_tokens_where_they_are_tagged(reading):
     assert reading("#/# 5/CD (/( (1)2/CD )/)\n")[0].tags == ("#", "CD", "(", "CD", ")")
 
 
+def test_brackets_after_many_raw_lines_are_still_brackets(reading):
+    assert reading("DT NN VBD\n" * 3000 + "( ( DT NN ) VBD )\n")[-1].spans == {(0, 2), (0, 3)}
+
+
 def test_a_hashtag_in_a_column_is_a_token(reading):
     sentences = reading("I PRP\nlove VBP\n#nlp NN\n\n#1 CD\nran VBD\n")
     assert [each.words for each in sentences] == [("I", "love", "#nlp"), ("#1", "ran")]

@@ -99,6 +99,8 @@ def _explain(error: Exception) -> str:
         if unknown[1].count(".") > 1:
             return f"{unknown[1]} is not in the config; to add an entry to a mapping, write +{unknown[1]}=..."
         return f"{unknown[1]} is not a setting of every chosen trainer and model; `--cfg job` lists the settings"
+    if launcher := re.search(r"Could not find 'hydra/launcher/(joblib|submitit)", message):
+        return f"that launcher is not installed: pip install hydra-{launcher[1]}-launcher"
     message = re.split(r"Config search path|\n\s*full_key", message)[0]
     return " ".join((message + (f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else "")).split())
 

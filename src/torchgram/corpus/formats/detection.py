@@ -16,7 +16,7 @@ from torchgram.errors import TorchgramError
 log = logging.getLogger(__name__)
 
 Format = Literal["trees", "brackets", "slash", "underscore", "columns", "conllu", "tokens"]
-_LINES, _LINE_LENGTH = 2000, 20_000
+_LINES, _LINE_LENGTH, _TREE_TEXT = 2000, 20_000, 50_000
 #: Capitals, digits and punctuation, as in NP-SBJ, PRP$ or `,`.
 _LABEL = re.compile(r"[!-`{-~]+")
 _PENN_LEAF = re.compile(r"\([A-Z]+ [^\s()]+\)")
@@ -138,6 +138,7 @@ def _parenthesised(document: Document, lines: Sequence[str]) -> Format:
     if not marked:
         return "tokens"
     if opening >= 0.5 and (len(marked) >= len(lines) / 2 or re.search(r"\(\s*\(|\)\s*\)", text)):
+        text = text[: text.find("\n", _TREE_TEXT) + 1 or None]
         found = _trees_or_brackets(document, text)
         spaced = set(TOKEN.findall(text)) == set(text.split())
         if found == "brackets" and spaced and _label_share(re.findall(r"[^\s()]+", text)) < 0.9:
@@ -154,7 +155,13 @@ def _parenthesised(document: Document, lines: Sequence[str]) -> Format:
 def detect_format(document: Document) -> Format:
     head = [line[:_LINE_LENGTH] for _, line in islice(document.lines(), _LINES)]
     lines = [line for line in head if line.strip() and not looks_like_comment(line)] or head
-    return _tagged(lines) or _columns(document, head) or _parenthesised(document, lines)
+    if found := _tagged(lines) or _columns(document, head):
+        return found
+    if "(" in document.text and not any("(" in line for line in lines):
+        # Bracketed sentences may follow many raw ones.
+        marked = (line[:_LINE_LENGTH] for _, line in document.lines() if "(" in line and not looks_like_comment(line))
+        lines = list(islice(marked, _LINES)) or lines
+    return _parenthesised(document, lines)
 
 
 def check_forced(document: Document, format: Format) -> None:
