@@ -1,5 +1,6 @@
 """The `torchgram` command. Each subcommand is a module here, imported only when it is used."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -62,4 +63,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    # Imports and corpora make many lasting objects, which the collector would scan again and again.
+    gc.set_threshold(20_000)
     sys.exit(run(sys.argv[1:]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from sys import intern
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     import nltk
 
 TOKEN = re.compile(r"[()]|[^\s()]+")
+#: A whole leaf, or else a token. Most of a tree is leaves.
+_ITEM = re.compile(rf"\(([^\s()]+) ([^\s()]+)\)|({TOKEN.pattern})")
 TRACE = "-NONE-"
 CLOSE = None
 _WRAPPERS = ("", "ROOT", "TOP")
@@ -32,6 +35,7 @@ class RawTree:
     brackets: list[Bracket]
 
 
+@lru_cache(maxsize=4096)
 def bare_label(label: str) -> str:
     """A phrase label without its function tags and indices: NP for NP-SBJ-1."""
     return label if label.startswith("-") else _FUNCTION_TAGS.sub("", label)
@@ -45,43 +49,48 @@ def parse_trees(document: Document, lines: Iterable[tuple[int, str]]) -> Iterato
     for number, line in lines:
         if not open_nodes and looks_like_comment(line):
             continue
-        for match in TOKEN.finditer(line):
-            token = match[0]
-            if token == "(":
+        for match in _ITEM.finditer(line):
+            tag, word, token = match.groups()
+            if tag or token == "(":
                 if not open_nodes:
                     tree, length = RawTree(number, [], [], []), 0
                 elif len(atoms) > 1:
                     raise _stray(document, number, atoms[1])
                 elif atoms:
                     tree.brackets[-1] = Bracket(len(tree.words), 0, atoms[0])
+            if token == "(":
                 open_nodes.append(len(tree.brackets))
                 document.check_depth(tree.line, len(open_nodes))
                 tree.brackets.append(Bracket(len(tree.words), 0, ""))
                 atoms, childless = [], True
-            elif not open_nodes:
+                continue
+            if token and not open_nodes:
                 cause = "a ')' that closes nothing" if token == ")" else f"text outside any tree: {token!r}"
                 raise document.error(number, cause)
-            elif token != ")":
-                if not childless or len(atoms) == 2:
-                    raise _stray(document, number, token)
-                atoms.append(token)
-            else:
+            if token == ")":
                 place = open_nodes.pop()
                 if not childless:
                     start, _, label = tree.brackets[place]
                     tree.brackets[place] = Bracket(start, len(tree.words), label)
                 elif len(atoms) == 2:
                     tree.brackets.pop()
-                    tree.tags.append(atoms[0])
-                    tree.words.append(atoms[1])
-                    length += atoms[0] != TRACE
-                    if document.length_limit is not None and length > document.length_limit:
-                        _refuse_long(document, tree)
+                    tag, word = atoms
                 else:
                     raise document.error(number, f"the leaf ({' '.join(atoms)} ) has no word")
-                atoms, childless = [], False
-                if not open_nodes:
-                    yield tree
+            elif token:
+                if not childless or len(atoms) == 2:
+                    raise _stray(document, number, token)
+                atoms.append(token)
+                continue
+            if tag:
+                tree.tags.append(tag)
+                tree.words.append(word)
+                length += tag != TRACE
+                if document.length_limit is not None and length > document.length_limit:
+                    _refuse_long(document, tree)
+            atoms, childless = [], False
+            if not open_nodes:
+                yield tree
     if open_nodes:
         raise _unclosed(document, tree)
 

@@ -1,36 +1,45 @@
 """Trees and dependency arcs as SVG, with a parse's errors marked against the gold sentence."""
 
-from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
 from markupsafe import Markup
 
-from torchgram.corpus.sentence import Sentence
+from torchgram.corpus.formats.trees import CLOSE, walk_tree
+from torchgram.corpus.sentence import Sentence, Span
 from torchgram.evaluation.scores import crosses
 
 WRONG, EXTRA, PLAIN = "#D55E00", "#2b8cc4", "#333333"
 
 
-def _phrases(
-    tree: Any, path: tuple[int, ...] = (), start: int = 0
-) -> Iterator[tuple[tuple[int, ...], tuple[int, int]]]:
-    yield path, (start, start + len(tree.leaves()))
-    for number, child in enumerate(tree):
-        if not isinstance(child, str):
-            yield from _phrases(child, (*path, number), start)
-            start += len(child.leaves())
+def _nested(sentence: Sentence) -> tuple[list[Any], dict[tuple[int, ...], Span]]:
+    """The tree as lists of a label and its children, and each phrase's span by its path. NLTK is slow to import."""
+    top: list[Any] = [""]
+    stack: list[tuple[list[Any], tuple[int, ...], int]] = [(top, (), 0)]
+    spans, position = {}, 0
+    for label, word in walk_tree(sentence):
+        parent, path, start = stack[-1]
+        if label is CLOSE:
+            spans[path[1:]] = start, position
+            stack.pop()
+        elif word is None:
+            parent.append([label])
+            stack.append((parent[-1], (*path, len(parent) - 2), position))
+        else:
+            parent.append([label, word])
+            position += 1
+    return top[1], spans
 
 
 def draw_tree(sentence: Sentence, gold: Sentence | None = None) -> Markup:
     """Phrases that cross a gold one are shaded `WRONG`, and those that gold merely lacks `EXTRA`."""
     import svgling
 
-    tree = sentence.to_nltk()
+    tree, spans = _nested(sentence)
     layout = svgling.draw_tree(
         tree, font_size=12, distance_to_daughter=1.1, leaf_nodes_align=False, average_glyph_width=1.6
     )
-    for path, span in _phrases(tree):
+    for path, span in spans.items():
         if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold)):
             colour = WRONG if crosses(span, gold.spans) else EXTRA
             layout.set_node_style(path, text_color=colour)
