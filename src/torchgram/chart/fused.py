@@ -18,7 +18,7 @@ from torchgram.chart.semirings import RESCALED, Cells
 from torchgram.chart.storage import Chart, new_handle
 
 #: Below this many floats, a step's time goes on calls and not on arithmetic, so it keeps what it gathered.
-_SMALL_STEP = 1 << 17
+_SMALL_STEP = 1 << 19
 
 
 class _Block:

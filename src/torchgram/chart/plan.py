@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgram.chart.masks import Mask
 
 #: Below this many padded splits, one step costs less than several with less padding.
-_SMALL_STEP = 4096
+_SMALL_STEP = 16384
 #: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
 _CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
 

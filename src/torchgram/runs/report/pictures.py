@@ -39,7 +39,7 @@ def draw_tree(sentence: Sentence, gold: Sentence | None = None) -> Markup:
     layout = svgling.draw_tree(
         tree, font_size=12, distance_to_daughter=1.1, leaf_nodes_align=False, average_glyph_width=1.6
     )
-    for path, span in spans.items():
+    for path, span in sorted(spans.items()):
         if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold)):
             colour = WRONG if crosses(span, gold.spans) else EXTRA
             layout.set_node_style(path, text_color=colour)
