@@ -32,20 +32,25 @@ def _nested(sentence: Sentence) -> tuple[list[Any], dict[tuple[int, ...], Span]]
 
 
 def draw_tree(sentence: Sentence, gold: Sentence | None = None) -> Markup:
-    """Phrases that cross a gold one are shaded `WRONG`, and those that gold merely lacks `EXTRA`."""
+    """Phrases that cross a gold one are underlined in `WRONG`, and those that gold merely lacks are `EXTRA`."""
     import svgling
 
     tree, spans = _nested(sentence)
     layout = svgling.draw_tree(
         tree, font_size=12, distance_to_daughter=1.1, leaf_nodes_align=False, average_glyph_width=1.6
     )
-    for path, span in sorted(spans.items()):
-        if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold)):
-            colour = WRONG if crosses(span, gold.spans) else EXTRA
-            layout.set_node_style(path, text_color=colour)
-            if colour == WRONG:
-                layout.underline_constituent(path, stroke=colour, stroke_width=2)
-            layout.set_edge_style(path, svgling.core.EdgeStyle(stroke=colour, stroke_width=2.5))
+    colours = {
+        path: WRONG if crosses(span, gold.spans) else EXTRA
+        for path, span in sorted(spans.items())
+        if gold and path and span[1] - span[0] > 1 and span not in gold.spans and span != (0, len(gold))
+    }
+    # Styling a node lays the tree out again, which drops any underlines, so those come afterwards.
+    for path, colour in colours.items():
+        layout.set_node_style(path, text_color=colour)
+    for path, colour in colours.items():
+        layout.set_edge_style(path, svgling.core.EdgeStyle(stroke=colour, stroke_width=2.5))
+        if colour == WRONG:
+            layout.underline_constituent(path, stroke=colour, stroke_width=2)
     return Markup(layout.get_svg().tostring())
 
 
