@@ -11,7 +11,7 @@ from enumeration import binary_bracketings, crosses, derivations, log_sum, rando
 from torchgram.chart.decoding import mbr_trees, span_marginals, viterbi_trees
 from torchgram.chart.inside import Scores, inside
 from torchgram.chart.masks import admissible_work, bracket_mask, tensor_mask
-from torchgram.chart.plan import make_plan
+from torchgram.chart.plan import Step, make_plan
 from torchgram.chart.rules import DenseRules
 from torchgram.chart.semirings import COUNTING, ENTROPY, LOG, MAX, RESCALED, KBest
 
@@ -174,6 +174,22 @@ def test_fast_steps_equal_the_plain_recursion(dtype, semiring, share, symbols, m
     case = Case(2, lengths=range(1, 17), symbols=symbols, share=share, zeros=0.4, dtype=dtype)
     fast, plain = inside(semiring, *case.chart(shared=True)), inside(semiring, *case.chart(), plain=True)
     assert fast.isfinite().sum() > 10
+    torch.testing.assert_close(fast, plain)
+    torch.testing.assert_close(
+        case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("threads", [2, 3, 16])
+def test_spans_dealt_among_threads_equal_the_plain_recursion(dtype, threads, monkeypatch):
+    monkeypatch.setattr("torchgram.chart.plan._CPU_BLOCK", 50 * 5**2)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    deal, remainders = Step.dealt, set()
+    monkeypatch.setattr(Step, "dealt", lambda step, groups: remainders.add(step.size % groups) or deal(step, groups))
+    case = Case(2, lengths=range(1, 17), symbols=5, share=0.2, zeros=0.4, dtype=dtype)
+    fast, plain = inside(RESCALED, *case.chart(shared=True)), inside(RESCALED, *case.chart(), plain=True)
+    assert {0, 1} <= remainders and fast.isfinite().sum() > 10
     torch.testing.assert_close(fast, plain)
     torch.testing.assert_close(
         case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6

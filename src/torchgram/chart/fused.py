@@ -26,8 +26,10 @@ class _Block:
 
     def __init__(self, buffer: Tensor, rows: Int[Tensor, "2 groups spans splits"], scale: Tensor | None) -> None:
         _, self.groups, _, self.splits = rows.shape
-        self.rows, self.scale = rows.flatten(), scale
-        self.left, self.right = buffer.index_select(0, self.rows).view(2, -1, self.splits, buffer.shape[-1])
+        self.rows, self.scale = rows.flatten(1), scale
+        self.left, self.right = (
+            buffer.index_select(0, side).view(-1, self.splits, buffer.shape[-1]) for side in self.rows
+        )
         if scale is not None:
             self.left.mul_(scale)
 
@@ -44,7 +46,7 @@ class _Block:
         torch.bmm(self.left, pairs_gradient, out=right)
         if self.scale is not None:
             left.mul_(self.scale)
-        gradient.index_add_(0, self.rows, update.view(-1, symbols))
+        gradient.index_add_(0, self.rows.flatten(), update.view(-1, symbols))
 
 
 class _FusedStep(torch.autograd.Function):
@@ -112,8 +114,23 @@ class FusedChart:
     def __getitem__(self, rows: Int[Tensor, "..."]) -> Cells:
         return torch.cat([self.weights[rows][..., : self.symbols], self.exponents[rows][..., None]], -1)
 
+    def _lanes(self, step: Step) -> int:
+        """Into how many groups to deal a step's spans, so that each thread keeps its own in its own cache.
+
+        A group has its own gradient of the rules, which must not outweigh its spans' pairs.
+        """
+        if len(step.left) > 1 or not step.left.is_cpu:
+            return 1
+        spans = step.blocks(self.symbols**2)[0].stop
+        return max(1, min(torch.get_num_threads(), spans // self.symbols))
+
+    def _parents(self, step: Step, rules: Float[Tensor, "groups parents pairs"]) -> Cells:
+        chart = self.weights
+        chart.handle, weights, exponent = _FusedStep.apply(chart.handle, rules, chart.buffer, self.exponents, step)
+        return torch.cat([weights, exponent + self.rules_exponent], -1)
+
     def combine(self, step: Step) -> Cells:
         """What `DenseRules.combine` gives for the step's children."""
-        chart = self.weights
-        chart.handle, weights, exponent = _FusedStep.apply(chart.handle, self.rules, chart.buffer, self.exponents, step)
-        return torch.cat([weights, exponent + self.rules_exponent], -1)
+        if (lanes := self._lanes(step)) == 1:
+            return self._parents(step, self.rules)
+        return self._parents(step.dealt(lanes), self.rules.expand(lanes, -1, -1)).flatten(0, 1)[None, : step.size]

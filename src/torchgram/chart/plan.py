@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgram.chart.masks import Mask
 
 #: Below this many padded splits, one step costs less than several with less padding.
 _SMALL_STEP = 16384
 #: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
-_CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
+_CPU_BLOCK, _GPU_BLOCK = 1 << 19, 1 << 25
 
 
 class Step(NamedTuple):
@@ -31,6 +32,11 @@ class Step(NamedTuple):
     def size(self) -> int:
         """The chart rows that the step fills."""
         return self.left.shape[:2].numel()
+
+    def dealt(self, groups: int) -> "Step":
+        """The spans of the one group, in order, as this many equal groups. Empty spans fill the last."""
+        padding = (0, 0, 0, -self.size % groups)
+        return Step(*(pad(side, padding).view(groups, -1, side.shape[-1]) for side in self))
 
     def blocks(self, floats_per_span: int) -> list[slice]:
         """Runs of spans, of about equal size, whose temporaries stay in cache."""
