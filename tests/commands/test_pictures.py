@@ -14,7 +14,9 @@ def sentence(*spans):
 def lines(picture, colour):
     """How many edges, then how many underlines, have the colour."""
     drawn = ElementTree.fromstring(picture).iterfind(f".//{{*}}line[@stroke='{colour}']")
-    flat = [line.get("y1") == line.get("y2") for line in drawn]
+    # svgling writes each underline twice.
+    distinct = {tuple(map(line.get, ("x1", "x2", "y1", "y2"))) for line in drawn}
+    flat = [start == end for _, _, start, end in distinct]
     return flat.count(False), flat.count(True)
 
 
