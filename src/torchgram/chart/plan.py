@@ -19,7 +19,7 @@ from torchgram.chart.masks import Mask
 #: Below this many padded splits, one step costs less than several with less padding.
 _SMALL_STEP = 16384
 #: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
-_CPU_BLOCK, _GPU_BLOCK = 1 << 19, 1 << 25
+_CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
 
 
 class Step(NamedTuple):
