@@ -34,9 +34,10 @@ def _write(path: Path, lines: list[object]) -> Path:
 
 def _reading(folder: Path) -> Row:
     lines = [" ".join(map("/".join, zip(each.words, each.tags, strict=True))) for each in torchgram.read("brown")]
+    paths = (_write(folder / f"brown{times}.txt", lines * times) for times in (1, 10))
     (small, _), (large, memory) = (
-        _python("-c", "import sys, torchgram; torchgram.read(sys.argv[1])", _write(folder / "brown.txt", lines * times))
-        for times in (1, 10)
+        min(_python("-c", "import sys, torchgram; torchgram.read(sys.argv[1])", path) for _ in range(3))
+        for path in paths
     )
     measured = f"{large:.0f} s and {memory:.0f} MB, {large / small:.1f}× the time of one"
     return Row("Read ten times the Brown corpus (11.6 million tokens)", measured, "linear", large / small <= 12)
