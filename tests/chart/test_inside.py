@@ -196,6 +196,17 @@ def test_spans_dealt_among_threads_equal_the_plain_recursion(dtype, threads, mon
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sums", [1, 100, 1000])
+def test_the_max_product_in_parts_equals_the_whole(dtype, sums, monkeypatch):
+    monkeypatch.setattr("torchgram.chart.max_product._SUMS", sums)
+    torch.manual_seed(0)
+    inputs = cells, matrix = [torch.randn(2, rows, 4, dtype=dtype, requires_grad=True) for rows in (6, 5)]
+    parts, whole = MAX.transform(cells, matrix.flatten(1)), (cells[:, :, None] + matrix[:, None]).amax(-1)
+    assert parts.equal(whole)
+    torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), inputs) for each in (parts, whole)))
+
+
 def test_gradients_check_numerically_and_twice_on_the_plain_path():
     case = Case(1, lengths=(4, 3, 1))
     scores, plan = case.chart(shared=True)

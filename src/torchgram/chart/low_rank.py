@@ -32,7 +32,7 @@ class _Diagonal(Rules):
     def combine(self, semiring: Semiring, left: Children, right: Children, *weights: Cells) -> Cells:
         return semiring.dot(left, right)
 
-    def products(self, splits: int) -> int:
+    def products(self, semiring: Semiring, splits: int) -> int:
         return 4 * splits * self.symbols
 
 

@@ -6,6 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+#: Floats in the sums that are formed at once, where one output's are fewer. They should stay in cache.
+_SUMS = 1 << 18
+
 
 class MaxProduct(torch.autograd.Function):
     """A best tree uses one of a span's parents, so finding every parent's best rule would be wasted."""
@@ -15,7 +18,8 @@ class MaxProduct(torch.autograd.Function):
         ctx: Any, cells: Float[Tensor, "groups rows inputs"], matrix: Float[Tensor, "groups outputs inputs"]
     ) -> Float[Tensor, "groups rows outputs"]:
         ctx.save_for_backward(cells, matrix)
-        return (cells.unsqueeze(2) + matrix.unsqueeze(1)).amax(-1)
+        parts = matrix.unsqueeze(1).split(max(1, _SUMS // max(1, cells.numel())), 2)
+        return torch.cat([(cells.unsqueeze(2) + part).amax(-1) for part in parts], -1)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -27,7 +27,7 @@ class RecomputedStep(torch.autograd.Function):
         rules: Rules,
         *weights: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        ctx.floats = rules.products(step.left.shape[-1]) * semiring.footprint
+        ctx.floats = rules.products(semiring, step.left.shape[-1]) * semiring.footprint
         ctx.buffer, ctx.step, ctx.semiring, ctx.rules = buffer, step, semiring, rules
         ctx.save_for_backward(*weights)
         parents = [

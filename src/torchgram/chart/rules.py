@@ -26,8 +26,8 @@ class Rules(ABC):
         return cells
 
     @abstractmethod
-    def products(self, splits: int) -> int:
-        """How many products `combine` forms for one span."""
+    def products(self, semiring: Semiring, splits: int) -> int:
+        """How many products `combine` holds at once for one span."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,9 @@ class DenseRules(Rules):
     def combine(self, semiring: Semiring, left: Children, right: Children, *weights: Cells) -> Cells:
         return semiring.transform(semiring.pairs(left, right), *weights)
 
-    def products(self, splits: int) -> int:
-        return (splits + self.scores.shape[1]) * self.scores.shape[2] ** 2
+    def products(self, semiring: Semiring, splits: int) -> int:
+        parents, symbols = self.scores.shape[1:3]
+        return (splits + semiring.outputs_at_once(parents, self.scores.device)) * symbols**2
 
 
 class SparseMatrix(NamedTuple):
@@ -78,5 +79,5 @@ class SparseRules(Rules):
     def finish(self, semiring: Semiring, cells: Cells) -> Cells:
         return self._apply(semiring, cells, self.chains, semiring.lift(self.chains.scores))
 
-    def products(self, splits: int) -> int:
+    def products(self, semiring: Semiring, splits: int) -> int:
         return splits * max(self.pairs.shape[1], self.symbols) + len(self.binary.scores) + len(self.chains.scores)

@@ -68,6 +68,10 @@ class Semiring(ABC):
     def dot(self, left: Cells, right: Cells, dim: int = -2) -> Cells:
         return self.sum(self.times(left, right), dim)
 
+    def outputs_at_once(self, outputs: int, device: torch.device) -> int:
+        """For how many of a matrix's outputs `transform` holds all the products together."""
+        return outputs
+
 
 class Rescaled(Semiring):
     """Ordinary sums and products, so that the work is matrix multiplication.
@@ -259,6 +263,9 @@ class Max(TorchStruct):
         if not cells.is_cpu or len(cells) != len(matrix):
             return super().transform(cells, matrix)
         return MaxProduct.apply(cells, matrix.unflatten(-1, (-1, cells.shape[-1])))
+
+    def outputs_at_once(self, outputs: int, device: torch.device) -> int:
+        return 2 if device.type == "cpu" else outputs
 
     def collect(self, cells: Cells, groups: Tensor, size: int) -> Cells:
         top = group_max(cells, groups, size, self.ZERO)
