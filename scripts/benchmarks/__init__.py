@@ -1,8 +1,12 @@
 """One module a benchmark, each with a function `rows()`. scripts/benchmark.py runs them."""
 
+import statistics
 import time
 from collections.abc import Callable
 from typing import NamedTuple
+
+#: Does some work, and gives the seconds that it took.
+Timer = Callable[[], float]
 
 
 class Row(NamedTuple):
@@ -20,6 +24,16 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def timer(work: Callable[[], object]) -> Timer:
+    return lambda: best_seconds(work, repeats=1)
+
+
+def in_turn(*timers: Timer, rounds: int) -> list[float]:
+    """Each timer's median. They take turns, so that a slow spell of the machine falls on all of them."""
+    times = [[each() for each in timers] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*times, strict=True)]
 
 
 def peak_megabytes() -> float:

@@ -1,16 +1,19 @@
 """The same grammar under torch-struct, at the batch size that suits it best."""
 
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch_struct
 from torch import Tensor
 
 import torchgram
+from benchmarks import Timer, best_seconds
 from torchgram import SCFG, Sentence
 
 _BATCH_SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
@@ -69,19 +72,36 @@ def _batches(sentences: Sequence[Sentence], size: int) -> Iterator[list[int]]:
         yield from (numbers[at : at + size] for at in range(0, len(numbers), size))
 
 
-def run(work: Work, model: SCFG, sentences: Sequence[Sentence]) -> tuple[list[Any], float, int]:
-    """The results, the seconds and the batch size: the fastest on sentences of the mean length."""
-    encoded = [torch.tensor(model.vocabulary.encode(each)) for each in sentences]
-    mean = round(sum(map(len, sentences)) / len(sentences))
+def _fastest_size(work: Work, model: SCFG, encoded: Sequence[Tensor]) -> int:
+    """The batch size that is fastest on sentences of the mean length."""
+    mean = round(sum(map(len, encoded)) / len(encoded))
     typical, pace = min(encoded, key=lambda each: abs(len(each) - mean)), {}
     for size in _BATCH_SIZES:
-        for _ in range(3):
-            started = time.perf_counter()
-            work(model, typical.repeat(size, 1))
-            pace[size] = min(pace.get(size, float("inf")), (time.perf_counter() - started) / size)
+        pace[size] = best_seconds(partial(work, model, typical.repeat(size, 1)), repeats=3) / size
         if pace[size] > 1.5 * min(pace.values()):
             break
-    size, results, started = min(pace, key=pace.__getitem__), {}, time.perf_counter()
-    for numbers in _batches(sentences, size):
-        results.update(zip(numbers, work(model, torch.stack([encoded[number] for number in numbers])), strict=True))
-    return [results[number] for number in range(len(sentences))], time.perf_counter() - started, size
+    return min(pace, key=pace.__getitem__)
+
+
+class Race(NamedTuple):
+    #: torch-struct's result for each sentence, its seconds for all of them, and its batch size.
+    results: list[Any]
+    theirs: float
+    size: int
+    #: The mean seconds of each of our timers.
+    ours: list[float]
+
+
+def race(work: Work, model: SCFG, sentences: Sequence[Sentence], *timers: Timer, turns: int = 10) -> Race:
+    """torch-struct goes through the corpus once, in `turns` parts, and our timers run after each part."""
+    encoded = [torch.tensor(model.vocabulary.encode(each)) for each in sentences]
+    size = _fastest_size(work, model, encoded)
+    batches, results, theirs, ours = list(_batches(sentences, size)), {}, 0.0, []
+    for turn in range(turns):
+        started = time.perf_counter()
+        for numbers in batches[turn::turns]:
+            results.update(zip(numbers, work(model, torch.stack([encoded[each] for each in numbers])), strict=True))
+        theirs += time.perf_counter() - started
+        ours.append([each() for each in timers])
+    means = [statistics.mean(own) for own in zip(*ours, strict=True)]
+    return Race([results[number] for number in range(len(sentences))], theirs, size, means)

@@ -3,11 +3,22 @@
 import copy
 from collections.abc import Sequence
 
-from torchgram import EM, SCFG, Sentence
+from benchmarks import Timer
+from torchgram import EM, SCFG, Sentence, Task
 
 
-def em_step_seconds(model: SCFG, train: Sequence[Sentence], bracketed: bool = True, repeats: int = 8) -> float:
-    """The fastest step, E and M together. The first, which also plans the batches, is left out."""
+def em_step_timer(model: SCFG, train: Sequence[Sentence], bracketed: bool = True) -> Timer:
+    """Times one step, E and M together, from the model's grammar and straight after another, as in training."""
     sentences = train if bracketed else [Sentence(each.words, each.tags) for each in train]
-    history = EM(iterations=repeats + 1, tolerance=0).fit(copy.deepcopy(model), sentences)
-    return min(record["seconds"] for record in history[1:])
+    learner = copy.deepcopy(model)
+    records = EM(iterations=10**6, tolerance=0).records(learner, Task(model.vocabulary.prepare(sentences)))
+
+    def step() -> float:
+        learner.assign(dict(model.scores))
+        return next(records)[1]["seconds"]
+
+    def second_step() -> float:
+        step()
+        return step()
+
+    return second_step

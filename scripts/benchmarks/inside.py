@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from benchmarks import Row, _peers, best_seconds
-from benchmarks._steps import em_step_seconds
+from benchmarks import Row, _peers, in_turn, timer
+from benchmarks._steps import em_step_timer
 from torchgram import EM, SCFG, SCFGDistribution, Sentence, Vocabulary
 from torchgram.chart.masks import admissible_work
 
@@ -31,22 +31,24 @@ def _check_brackets(model: SCFG, sentences: Sequence[Sentence]) -> None:
 
 def _against_torch_struct(name: str, train: list[Sentence], symbols: int, raw: int, bracketed: int) -> Iterator[Row]:
     model = SCFG(Vocabulary.build(train), symbols)
-    values, theirs, size = _peers.run(_peers.e_step, model, train)
+    timers = em_step_timer(model, train, bracketed=False), em_step_timer(model, train)
+    values, theirs, size, (raw_seconds, bracketed_seconds) = _peers.race(_peers.e_step, model, train, *timers)
     ours = model.log_likelihoods(model.batches(train, bracketed=False))
     torch.testing.assert_close(ours.tolist(), values, rtol=1e-4, atol=0)
     workload = f"{name}, {symbols} nonterminals"
-    yield _ratio(f"raw {workload}", em_step_seconds(model, train, bracketed=False), theirs, size, raw)
+    yield _ratio(f"raw {workload}", raw_seconds, theirs, size, raw)
     if bracketed:
         _check_brackets(model, train)
-        yield _ratio(f"bracketed {workload}", em_step_seconds(model, train), theirs, size, bracketed)
+        yield _ratio(f"bracketed {workload}", bracketed_seconds, theirs, size, bracketed)
 
 
 def _against_matmul(train: list[Sentence], symbols: int = 64) -> Row:
     matrix = torch.rand(4096, 4096)
-    peak = 2 * 4096**3 / best_seconds(lambda: matrix @ matrix, repeats=3)
+    step = em_step_timer(SCFG(Vocabulary.build(train), symbols), train, bracketed=False)
+    seconds, product_seconds = in_turn(step, timer(lambda: matrix @ matrix), rounds=5)
+    peak = 2 * 4096**3 / product_seconds
     spans, splits = map(sum, zip(*(admissible_work(len(each)) for each in train), strict=True))
     arithmetic = 6 * (splits * symbols**2 + (spans - sum(map(len, train))) * symbols**3)
-    seconds = em_step_seconds(SCFG(Vocabulary.build(train), symbols), train, bracketed=False)
     share = arithmetic / seconds / peak
     measured = f"{1000 * seconds:.0f} ms, {share:.0%} of the large-matmul rate ({peak / 1e9:.0f} GFLOP/s)"
     return Row(f"EM step: raw WSJ-40, first 200, {symbols} nonterminals", measured, "40%", share >= 0.4)
@@ -58,7 +60,8 @@ def _peaked(train: list[Sentence]) -> Iterator[Row]:
     EM(iterations=100, tolerance=0).fit(trained, train)
     tiny = float((trained.log_probabilities()["binary"] < -87).float().mean())
     for text, bracketed in (("raw", False), ("bracketed", True)):
-        ratio = em_step_seconds(trained, train, bracketed) / em_step_seconds(random, train, bracketed)
+        peaked, dense = in_turn(*(em_step_timer(each, train, bracketed) for each in (trained, random)), rounds=15)
+        ratio = peaked / dense
         workload = f"EM step: {text} WSJ-15, a trained grammar ({tiny:.0%} of its rules zero or denormal)"
         yield Row(workload, f"{ratio:.2f}× the time of a random one", "at most 1.3×", ratio <= 1.3)
 

@@ -7,7 +7,7 @@ from typing import Any
 import nltk
 import torch
 
-from benchmarks import Row, _peers, best_seconds
+from benchmarks import Row, _peers, best_seconds, timer
 from torchgram import EM, SCFG, Sentence, Vocabulary
 from torchgram.chart.semirings import MAX
 
@@ -25,9 +25,9 @@ def _check_mbr(model: SCFG, test: list[Sentence], trees: list[Any]) -> None:
 
 
 def _against_torch_struct(model: SCFG, test: list[Sentence], decode: str, check: Callable, target: int) -> Row:
-    results, theirs, size = _peers.run(getattr(_peers, decode), model, test)
+    parsing = timer(lambda: model.parse(test, decode))
+    results, theirs, size, (ours,) = _peers.race(getattr(_peers, decode), model, test, parsing, turns=5)
     check(model, test, results)
-    ours = best_seconds(lambda: model.parse(test, decode), repeats=2)
     return Row(
         f"Parse the WSJ-40 test split, 30 nonterminals at random, {decode}",
         f"{ours:.2f} s, {theirs / ours:.0f}× torch-struct ({theirs:.0f} s, batches of {size})",

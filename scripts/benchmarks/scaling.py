@@ -3,8 +3,8 @@
 import random
 from collections.abc import Iterator
 
-from benchmarks import Row, _peers, best_seconds, peak_megabytes
-from benchmarks._steps import em_step_seconds
+from benchmarks import Row, _peers, best_seconds, in_turn, peak_megabytes
+from benchmarks._steps import em_step_timer
 from torchgram import SCFG, Sentence, Vocabulary
 from torchgram.corpus.sentence import random_spans
 
@@ -20,7 +20,7 @@ def _corpus_size() -> Iterator[Row]:
     large = [Sentence(_words(5 + number % 16)) for number in range(10_000)]
     model = SCFG(Vocabulary.build(large), 30)
     model.memory = 128
-    em_step_seconds(model, large[:16], repeats=1)
+    em_step_timer(model, large[:16])()
     before = peak_megabytes()
     batches = list(model.batches(large))
     plans = sum(2 * step.left.nbytes for batch in batches for step in batch.plan.steps) / 2**20
@@ -28,15 +28,18 @@ def _corpus_size() -> Iterator[Row]:
     growth = peak_megabytes() - before - plans
     measured = f"{growth:.0f} MB, beside {plans:.0f} MB of plans"
     yield Row("Chart memory: 10,000 raw sentences, 30 nonterminals, memory=128", measured, "128 MB", growth <= 128)
-    ratio = em_step_seconds(model, large, repeats=2) / em_step_seconds(model, large[:1000], repeats=4)
+    whole, tenth = in_turn(em_step_timer(model, large), em_step_timer(model, large[:1000]), rounds=7)
+    ratio = whole / tenth
     yield Row("EM step: those 10,000 sentences against 1,000", f"{ratio:.1f}× the time", "at most 11×", ratio <= 11)
 
 
 def _sentence_length() -> Row:
-    pace = {}
+    timers = {}
     for length in (20, 50, 100, 200):
         train = [Sentence(_words(length), brackets=random_spans(length, _GENERATOR)) for _ in range(200)]
-        pace[length] = 1e6 * em_step_seconds(SCFG(Vocabulary.build(train), 30), train, repeats=4) / (200 * length)
+        timers[length] = em_step_timer(SCFG(Vocabulary.build(train), 30), train)
+    times = zip(timers, in_turn(*timers.values(), rounds=5), strict=True)
+    pace = {length: 1e6 * seconds / (200 * length) for length, seconds in times}
     measured = ", ".join(f"{each:.1f}" for each in pace.values()) + " µs a token"
     workload = "EM step: 200 fully bracketed sentences of 20, 50, 100 and 200 tokens"
     return Row(workload, measured, "linear", max(pace.values()) <= 1.3 * pace[20])
