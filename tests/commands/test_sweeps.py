@@ -77,7 +77,11 @@ def test_a_parallel_sweep_equals_a_plain_one(cli, monkeypatch, plugin, launcher)
     with start("train", "-m", f"hydra/launcher={launcher}", *RUN, "seed=0,1", "out=parallel") as process:
         status, output = finish(process)
     assert status == 0, output
-    cli("train", "-m", *RUN, "seed=0,1", "out=plain")
+    # Equal to the last bit only with as many threads. In a new process, so that this one keeps its own number.
+    threads = metrics("parallel/0")["training"]["threads"]
+    with start("train", "-m", *RUN, "seed=0,1", f"threads={threads}", "out=plain") as process:
+        status, output = finish(process)
+    assert status == 0, output
     assert all(same_results(f"parallel/{job}", f"plain/{job}") for job in (0, 1))
     if launcher == "joblib":
         assert sum(metrics(f"parallel/{job}")["training"]["threads"] for job in (0, 1)) <= max(2, os.cpu_count())
