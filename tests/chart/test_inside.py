@@ -165,6 +165,15 @@ def test_equal_spans_share_a_row_only_under_equal_brackets():
     assert plan.roots[0] == plan.roots[1] != plan.roots[2]
 
 
+def assert_fast_equals_plain(semiring, case, dtype):
+    fast, plain = inside(semiring, *case.chart(shared=True)), inside(semiring, *case.chart(), plain=True)
+    assert fast.isfinite().sum() > 10
+    torch.testing.assert_close(fast, plain)
+    torch.testing.assert_close(
+        case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6
+    )
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("semiring", [RESCALED, LOG, MAX])
 @pytest.mark.parametrize(("share", "symbols"), [(0, 5), (0.5, 5), (0, 15)], ids=["raw", "brackets", "padded"])
@@ -172,12 +181,7 @@ def test_fast_steps_equal_the_plain_recursion(dtype, semiring, share, symbols, m
     monkeypatch.setattr("torchgram.chart.plan._CPU_BLOCK", 120 * symbols**2)
     monkeypatch.setattr("torchgram.chart.plan._SMALL_STEP", 10)
     case = Case(2, lengths=range(1, 17), symbols=symbols, share=share, zeros=0.4, dtype=dtype)
-    fast, plain = inside(semiring, *case.chart(shared=True)), inside(semiring, *case.chart(), plain=True)
-    assert fast.isfinite().sum() > 10
-    torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(
-        case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6
-    )
+    assert_fast_equals_plain(semiring, case, dtype)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -188,12 +192,8 @@ def test_spans_dealt_among_threads_equal_the_plain_recursion(dtype, threads, mon
     deal, remainders = Step.dealt, set()
     monkeypatch.setattr(Step, "dealt", lambda step, groups: remainders.add(step.size % groups) or deal(step, groups))
     case = Case(2, lengths=range(1, 17), symbols=5, share=0.2, zeros=0.4, dtype=dtype)
-    fast, plain = inside(RESCALED, *case.chart(shared=True)), inside(RESCALED, *case.chart(), plain=True)
-    assert {0, 1} <= remainders and fast.isfinite().sum() > 10
-    torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(
-        case.gradients(fast), case.gradients(plain), rtol=100 * torch.finfo(dtype).resolution, atol=1e-6
-    )
+    assert_fast_equals_plain(RESCALED, case, dtype)
+    assert {0, 1} <= remainders
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
