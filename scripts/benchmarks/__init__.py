@@ -26,8 +26,8 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def timer(work: Callable[[], object]) -> Timer:
-    return lambda: best_seconds(work, repeats=1)
+def timer(work: Callable[[], object], repeats: int = 1) -> Timer:
+    return lambda: best_seconds(work, repeats)
 
 
 def in_turn(*timers: Timer, rounds: int) -> list[float]:

@@ -31,15 +31,17 @@ def _check_brackets(model: SCFG, sentences: Sequence[Sentence]) -> None:
 
 def _against_torch_struct(name: str, train: list[Sentence], symbols: int, raw: int, bracketed: int) -> Iterator[Row]:
     model = SCFG(Vocabulary.build(train), symbols)
-    timers = em_step_timer(model, train, bracketed=False), em_step_timer(model, train)
-    values, theirs, size, (raw_seconds, bracketed_seconds) = _peers.race(_peers.e_step, model, train, *timers)
+    timers = [em_step_timer(model, train, bracketed=False)]
+    if bracketed:
+        timers.append(em_step_timer(model, train))
+    values, theirs, size, seconds = _peers.race(_peers.e_step, model, train, *timers)
     ours = model.log_likelihoods(model.batches(train, bracketed=False))
     torch.testing.assert_close(ours.tolist(), values, rtol=1e-4, atol=0)
     workload = f"{name}, {symbols} nonterminals"
-    yield _ratio(f"raw {workload}", raw_seconds, theirs, size, raw)
+    yield _ratio(f"raw {workload}", seconds[0], theirs, size, raw)
     if bracketed:
         _check_brackets(model, train)
-        yield _ratio(f"bracketed {workload}", bracketed_seconds, theirs, size, bracketed)
+        yield _ratio(f"bracketed {workload}", seconds[1], theirs, size, bracketed)
 
 
 def _against_matmul(train: list[Sentence], symbols: int = 64) -> Row:

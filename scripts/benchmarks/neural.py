@@ -8,7 +8,7 @@ import torch
 import torch_struct
 from torch import Tensor
 
-from benchmarks import Row, best_seconds, in_turn, peak_megabytes
+from benchmarks import Row, in_turn, peak_megabytes, timer
 from torchgram import Gradient, LowRankPCFG, SCFGDistribution, Sentence, Vocabulary
 
 #: A typical minibatch of experiment=neural_pcfg.
@@ -48,7 +48,7 @@ def _against_torch_struct(grammar: str, batch_shape: tuple[int, ...], target: in
             value = torch_struct.SentCFG((leaves, rules.expand(BATCH, -1, -1, -1), root.expand(BATCH, -1))).partition
         results["theirs"] = value.detach(), *torch.autograd.grad(value.sum(), inputs)
 
-    fast, slow = in_turn(lambda: best_seconds(ours, repeats=2), lambda: best_seconds(theirs, repeats=2), rounds=7)
+    fast, slow = in_turn(timer(ours, repeats=2), timer(theirs, repeats=2), rounds=7)
     torch.testing.assert_close(results["ours"], results["theirs"], rtol=1e-3, atol=1e-5)
     return Row(
         f"Forward and backward, {NONTERMINALS} nonterminals and {PRETERMINALS} preterminals, "
