@@ -25,6 +25,14 @@ def data():
 
 
 @pytest.fixture(autouse=True)
+def _seeded():
+    """A test draws the same numbers whichever tests its worker ran before."""
+    import torch  # Not before the number of threads is set.
+
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def _plain_logging():
     """The commands take over the logger; give it back, for caplog."""
     yield

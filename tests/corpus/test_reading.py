@@ -10,6 +10,7 @@ import pytest
 from torchgram import TorchgramError, read
 
 TREES = "(S (NP (DT A) (NN naïf)) (VP (VBD ate) (NP (CD 3/4))) (. .))\n(INTJ (UH No))\n"
+GZIPPED = gzip.compress(TREES.encode(), mtime=0)  # A time stamp would give each worker different test ids.
 TAGGED = [(("A", "naïf", "ate", "3/4", "."), ("DT", "NN", "VBD", "CD", ".")), (("No",), ("UH",))]
 
 
@@ -38,7 +39,7 @@ def reading(tmp_path):
         TREES.encode("utf-16"),
         TREES.encode("utf-16-be"),
         TREES.encode("utf-32"),
-        gzip.compress(TREES.encode()),
+        GZIPPED,
         TREES.replace("\n", "\r"),
         TREES.replace("\n", "\r\n\r\n") + "\x1a",
         unicodedata.normalize("NFD", TREES),
@@ -136,7 +137,7 @@ def test_conllu_ranges_empty_nodes_gaps_and_missing_heads(reading):
         ("", "no sentences"),
         ("\n \n", "no sentences"),
         (bytes(range(256)) * 4, "binary"),
-        (gzip.compress(TREES.encode())[:-9], "cut short"),
+        (GZIPPED[:-9], "cut short"),
         (("\n" + TREES).encode("cp1252"), ":2: byte 0xEF.*--encoding"),
         (TREES + "(S (NP (DT a)\n" + TREES, ":3: .*never closed"),
         (TREES + "(S (NP (DT a)\n" + TREES * 100, ":3: .*never closed"),
