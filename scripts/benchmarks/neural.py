@@ -10,6 +10,7 @@ from torch import Tensor
 
 from benchmarks import Row, in_turn, peak_megabytes, timer
 from torchgram import Gradient, LowRankPCFG, SCFGDistribution, Sentence, Vocabulary
+from torchgram.chart.plan import kept_plan
 
 #: A typical minibatch of experiment=neural_pcfg.
 NONTERMINALS, PRETERMINALS, BATCH, LENGTH = 30, 60, 8, 20
@@ -39,6 +40,7 @@ def _against_torch_struct(grammar: str, batch_shape: tuple[int, ...], target: in
     results: dict[str, tuple[Tensor, ...]] = {}
 
     def ours() -> None:
+        kept_plan.cache_clear()  # Planning counts, as for lengths not seen before.
         value = SCFGDistribution(leaves, rules, root).log_partition
         results["ours"] = value.detach(), *torch.autograd.grad(value.sum(), inputs)
 

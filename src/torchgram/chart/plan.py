@@ -6,6 +6,7 @@ pads; then come the leaves; then the spans of each step, whose children are all 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from torchgram.chart.masks import Mask
 _SMALL_STEP = 16384
 #: Floats in a block's largest temporary. A GPU prefers few large kernels to a warm cache.
 _CPU_BLOCK, _GPU_BLOCK = 1 << 20, 1 << 25
+#: The most splits, were every sentence the longest, in a plan that is kept for later minibatches.
+_KEPT_SPLITS = 200_000
 
 
 class Step(NamedTuple):
@@ -181,3 +184,15 @@ def make_plan(
     row_spans[row[1:]] = spans
     leaf_tokens, root_rows, placed = (torch.from_numpy(each).to(device) for each in (leaves, row[roots], row_spans))
     return Plan(leaf_tokens, steps, root_rows, placed, max(lengths))
+
+
+@lru_cache(maxsize=128)
+def kept_plan(lengths: tuple[int, ...], by_sentence: bool, device: torch.device) -> Plan:
+    return make_plan(lengths, by_sentence=by_sentence, device=device)
+
+
+def reusable_plan(lengths: Sequence[int], mask: Mask | None, by_sentence: bool, device: torch.device) -> Plan:
+    """`make_plan`, but a small plan without a mask is kept: raw text needs the same few again and again."""
+    if mask is None and len(lengths) * max(lengths) ** 3 <= 6 * _KEPT_SPLITS:
+        return kept_plan(tuple(lengths), by_sentence, device)
+    return make_plan(lengths, mask, by_sentence=by_sentence, device=device)

@@ -4,7 +4,6 @@ import math
 import random
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import ClassVar
 
 import torch
@@ -15,7 +14,7 @@ from torch.nn.functional import pad
 from torchgram.chart.factored import FactoredRules
 from torchgram.chart.inside import Scores
 from torchgram.chart.masks import admissible_work, bracket_mask
-from torchgram.chart.plan import Plan, make_plan
+from torchgram.chart.plan import reusable_plan
 from torchgram.chart.semirings import RESCALED, Semiring
 from torchgram.corpus.formats.document import LENGTH_LIMIT
 from torchgram.corpus.sentence import Bracket, Sentence
@@ -28,8 +27,6 @@ from torchgram.models.sampling import draw_sentences
 
 #: `export` shows at most this many rules of a symbol, and none below this share of its likeliest.
 _EXPORTED_RULES, _EXPORTED_SHARE = 20, 0.01
-#: The most splits in a plan that is kept for later minibatches.
-_KEPT_SPLITS = 200_000
 
 
 class _Residual(nn.Module):
@@ -44,11 +41,6 @@ class _Residual(nn.Module):
 def _residual_network(inputs: int, hidden: int, outputs: int) -> nn.Module:
     layers = nn.Linear(inputs, hidden), _Residual(hidden), _Residual(hidden), nn.Linear(hidden, outputs)
     return nn.Sequential(*layers, nn.LogSoftmax(-1))
-
-
-@lru_cache(maxsize=128)
-def _raw_plan(lengths: tuple[int, ...], by_sentence: bool, device: torch.device) -> Plan:
-    return make_plan(lengths, by_sentence=by_sentence, device=device)
 
 
 class NeuralGrammar(ContextFree):
@@ -105,12 +97,10 @@ class NeuralGrammar(ContextFree):
         }
 
     def plan_batch(self, numbers: list[int], sentences: list[Sentence], bracketed: bool, share: bool) -> SpanBatch:
-        """A minibatch has few equal spans to share, but raw text needs the same few plans again and again."""
+        """A minibatch has few equal spans to share, so its plan depends only on lengths and brackets."""
         lengths, spans = tuple(map(len, sentences)), [each.spans if bracketed else () for each in sentences]
-        if any(spans) or sum(length**3 for length in lengths) > 6 * _KEPT_SPLITS:
-            plan = make_plan(lengths, bracket_mask(lengths, spans), by_sentence=self.by_sentence, device=self.device)
-        else:
-            plan = _raw_plan(lengths, self.by_sentence, self.device)
+        mask = bracket_mask(lengths, spans) if any(spans) else None
+        plan = reusable_plan(lengths, mask, self.by_sentence, self.device)
         terminals = [number for each in sentences for number in self.vocabulary.encode(each)]
         return SpanBatch(numbers, sentences, bracketed, plan, torch.tensor(terminals, device=self.device))
 

@@ -15,7 +15,7 @@ from torchgram.chart.distributions.forest import Forest, pick
 from torchgram.chart.factored import FactoredRules
 from torchgram.chart.inside import Scores, inside
 from torchgram.chart.masks import tensor_mask
-from torchgram.chart.plan import make_plan
+from torchgram.chart.plan import reusable_plan
 from torchgram.chart.preterminals import PreterminalRules
 from torchgram.chart.rules import DenseRules, Rules
 from torchgram.chart.semirings import Semiring
@@ -64,7 +64,7 @@ class SpanForest(Forest):
     def inside(self, semiring: Semiring, probe: Tensor | None = None, *, plain: bool = False) -> Tensor:
         leaves, root = self._ends()
         mask = None if self.mask is None else tensor_mask(self.mask)
-        plan = make_plan(self.lengths, mask, by_sentence=self.by_sentence, device=leaves.device)
+        plan = reusable_plan(self.lengths, mask, self.by_sentence, leaves.device)
         sentence, start, end = plan.spans.long().unbind(1)
         added = [each[sentence, start, end] for each in (self.scores.get("span_scores"), probe) if each is not None]
         words = slice(1, 1 + len(plan.leaves))
