@@ -200,7 +200,6 @@ def test_spans_dealt_among_threads_equal_the_plain_recursion(dtype, threads, mon
 @pytest.mark.parametrize("sums", [1, 100, 1000])
 def test_the_max_product_in_parts_equals_the_whole(dtype, sums, monkeypatch):
     monkeypatch.setattr("torchgram.chart.max_product._SUMS", sums)
-    torch.manual_seed(0)
     inputs = cells, matrix = [torch.randn(2, rows, 4, dtype=dtype, requires_grad=True) for rows in (6, 5)]
     parts, whole = MAX.transform(cells, matrix.flatten(1)), (cells[:, :, None] + matrix[:, None]).amax(-1)
     assert parts.equal(whole)
@@ -223,7 +222,6 @@ def test_gradients_check_numerically_and_twice_on_the_plain_path():
 
 @pytest.mark.parametrize("semiring", [RESCALED, MAX])
 def test_a_grammar_for_each_sentence_with_preterminals(semiring):
-    torch.manual_seed(0)
     lengths, brackets = [4, 2, 5], [[(1, 3)], [], []]
     binary, leaves, root = torch.randn(3, 1, 2, 2).double(), torch.randn(11, 2).double(), torch.zeros(3, 2).double()
     plan = make_plan(lengths, bracket_mask(lengths, brackets), by_sentence=True)

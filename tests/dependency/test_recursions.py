@@ -115,7 +115,6 @@ def test_yields_give_back_the_heads():
 @pytest.mark.parametrize("semiring", [RESCALED, LOG])
 @pytest.mark.parametrize("bracketed", [False, True])
 def test_second_derivatives(semiring, bracketed):
-    torch.manual_seed(0)
     _, allowed = bracketing(0, bracketed)
     sentences, rules = grammar(0, 3)
     layout, plan = RuleLayout(rules, TAGS), make_head_plan(sentences, 3, allowed)
