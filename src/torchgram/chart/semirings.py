@@ -265,6 +265,7 @@ class Max(TorchStruct):
         return MaxProduct.apply(cells, matrix.unflatten(-1, (-1, cells.shape[-1])))
 
     def outputs_at_once(self, outputs: int, device: torch.device) -> int:
+        # `MaxProduct` forms a large block's sums an output or two at a time.
         return 2 if device.type == "cpu" else outputs
 
     def collect(self, cells: Cells, groups: Tensor, size: int) -> Cells:
