@@ -12,6 +12,8 @@ COMPARISON = [
     ("Low-rank PCFG (Yang, Zhao and Tu)", "none", [*_RAW, "model=lowrank_pcfg"]),
 ]
 
+#: All three train for as long, so that they can be compared.
+EPOCHS = 5
 DATA = "11,000 training sentences, not 40,000; 3,000 words, not 10,000; networks half as wide"
 #: By experiment: the name, the published mean on section 23 of the Penn Treebank, and the seeds that we run.
 EXPERIMENTS = {
@@ -23,7 +25,7 @@ EXPERIMENTS = {
 
 def rows() -> Iterator[Row]:
     for experiment, (name, published, seeds) in EXPERIMENTS.items():
-        runs = train(f"neural/{experiment}", f"experiment={experiment}", seeds=range(seeds))
+        runs = train(f"neural/{experiment}", f"experiment={experiment}", f"trainer.epochs={EPOCHS}", seeds=range(seeds))
         scores, first = values(runs, "test.sentence_f1"), runs[0]
         baseline = first["baselines"]["right_branching"]["sentence_f1"]
         yield Row(
@@ -32,6 +34,6 @@ def rows() -> Iterator[Row]:
             f"{spread(scores)}{'' if seeds > 1 else ' (one seed)'}; corpus F1 {spread(values(runs, 'test.f1'))}",
             f"right-branching {baseline:.1f}",
             "",  # The published figures are on other training and test sentences, so they give no verdict.
-            f"{DATA}; {first['config']['trainer']['epochs']} epochs, not 10; "
+            f"{DATA}; {EPOCHS} epochs, not 10; "
             f"{first['test']['sentences']} test sentences of up to 40 words from the treebank sample",
         )

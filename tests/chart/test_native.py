@@ -37,6 +37,9 @@ KINDS = {
     "preterminals by sentence": (3, 7, 0),
     "low rank": (35, 19, 70),
     "independent": (18, 3, 18),
+    "typed": (43, 21, 90),
+    "typed, with over 64 panels": (21, 9, 1100),
+    "typed and independent": (43, 21, 43),
 }
 
 
@@ -96,11 +99,28 @@ class Case:
             self.leaves[::2, -16:] = self.leaves[1::4, -19:-3] = -math.inf
             if seed == 2:
                 self.span_scores[::2, :16] = self.span_scores[::3, 16:32] = -math.inf
+        if "typed" in kind:
+            self.keep_to_types(table, rank)
         self.inputs = [
             tensor for tensor in (self.leaves, self.root, self.span_scores, *self.rules) if tensor is not None
         ]
         for tensor in self.inputs:
             tensor.requires_grad_()
+
+    def keep_to_types(self, table, rank):
+        """As in the parser: each of five types has its own parents and terms, and a span admits one or two types."""
+
+        def types(count):
+            return torch.arange(count) * 5 // count
+
+        if "independent" not in self.kind:
+            self.rules.append(
+                table(self.parents, rank).masked_fill(types(self.parents)[:, None] != types(rank), -math.inf)
+            )
+        if self.span_scores is not None and self.span_scores.shape[1] > 1:
+            symbols = torch.cat([types(self.parents), types(KINDS[self.kind][1])])
+            admitted = (torch.randint(5, (self.plan.size, 2, 1)) == symbols).any(1)
+            self.span_scores.masked_fill_(~admitted, -math.inf)
 
     def scores(self):
         if KINDS[self.kind][2]:
@@ -136,7 +156,7 @@ def test_values_and_gradients_equal_the_reference(kind):
 
 
 @pytest.mark.usefixtures("built")
-@pytest.mark.parametrize("kind", ["dense", "preterminals", "low rank"])
+@pytest.mark.parametrize("kind", ["dense", "preterminals", "low rank", "typed"])
 def test_levels_of_several_blocks_and_every_row_of_the_chart(kind):
     case = Case(kind, 3, torch.float64, lengths=(5,) * 60)
     assert_equals_reference(case, RESCALED, 1e-10)

@@ -131,7 +131,7 @@ def test_it_is_a_proper_mixture(phrases):
 def random_tally(length, chains):
     forest = BracketForest(scores={"labels": torch.zeros(1, 1)}, spans=Spans.of([[0] * length], torch.device("cpu")))
     marginals = (3 * torch.randn(len(forest.sites), chains + 1)).softmax(1)[:, 1:]
-    return Tally(forest, marginals, marginals, marginals[:, 0] < 0), {
+    return Tally(forest, marginals, marginals[:, 0] < 0), {
         (start, end): row for (_, start, end), row in zip(forest.sites.tolist(), marginals, strict=True)
     }
 

@@ -11,6 +11,8 @@ _CPU_BLOCK = 1 << 20
 #: A device prefers few large kernels, so its blocks take this share of the budget. A few exist at once.
 _DEVICE_SHARE = 1 / 16
 DEFAULT_MEMORY = 1024
+#: The spans of a small grammar's chart that fit in one core's cache.
+GROUP_SPANS = 3000
 
 _memory: ContextVar[float] = ContextVar("memory", default=DEFAULT_MEMORY)
 

@@ -142,6 +142,10 @@ class Forest(ABC):
     def new_probe(self) -> Float[Tensor, "sites choices"]:
         return self.example.new_zeros(len(self.sites), self.choices).requires_grad_()
 
+    def probed(self) -> tuple[Self, Float[Tensor, "sites choices"]]:
+        """A forest and a probe that together have these scores, where no gradient but the probe's is wanted."""
+        return self.map(Tensor.detach), self.new_probe()
+
     @cached_property
     def precisions(self) -> list[Precision]:
         if self.normalized:
@@ -271,7 +275,7 @@ def _log_partition(forest: Forest, semiring: Semiring, derivatives: int) -> tupl
 
 
 def _marginals(forest: Forest, semiring: Semiring, derivatives: int) -> tuple[Tensor, Tensor]:
-    probe, forest = forest.new_probe(), forest if derivatives else forest.map(Tensor.detach)
+    forest, probe = (forest, forest.new_probe()) if derivatives else forest.probed()
     value = semiring.lower(forest.inside(semiring, probe, higher_order=derivatives > 0))
     return value, _gradients(value, [probe], derivatives)[0]
 

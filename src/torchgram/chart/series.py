@@ -28,10 +28,9 @@ _DIVERGES = "the weights of the grammar's derivations sum to infinity; make each
 
 
 def safe_log(weights: Tensor) -> Tensor:
-    """A logarithm whose gradient at 0 is 0, and not NaN."""
-    if not weights.requires_grad:
-        return weights.log()
-    return weights.masked_fill(weights <= 0, 1).log().masked_fill(weights <= 0, -math.inf)
+    """A logarithm whose gradient at 0 is 0, and not NaN. On the CPU it is also faster than `log` where many are 0."""
+    absent = weights <= 0
+    return weights.masked_fill(absent, 1).log().masked_fill(absent, -math.inf)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

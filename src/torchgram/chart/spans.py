@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from torchgram.chart.batching import DEFAULT_MEMORY
+from torchgram.chart.batching import DEFAULT_MEMORY, GROUP_SPANS
 from torchgram.crossing import Enclosures, Span
 
 #: Given the sentence numbers, starts and ends of some spans, gives a value for each.
@@ -81,6 +81,8 @@ class Spans(Keeper):
     share: bool = False
     #: The megabytes that the batch was cut to fit. They also size the blocks of work on a device.
     memory: float = DEFAULT_MEMORY
+    #: The kernel finishes sentences with about this many spans before it begins others, to keep their chart in cache.
+    group_spans: int = GROUP_SPANS
 
     @classmethod
     def of(cls, sentences: Sequence[Sequence[int]], device: torch.device, **options: Any) -> Self:

@@ -17,6 +17,7 @@ from torchgram.chart.forest import ENDLESS, Forest, as_unweighted
 from torchgram.chart.host import holds, one_read_each, postponed_checks, to_host
 from torchgram.chart.modes import default_modes, recording
 from torchgram.chart.precision import widest
+from torchgram.chart.series import safe_log
 from torchgram.chart.spans import Spans, bracket_mask
 from torchgram.corpus.sentence import Sentence, as_sentences, has_phrases
 from torchgram.corpus.vocabulary import Vocabulary
@@ -351,7 +352,7 @@ class TableGrammar(ChartModel):
         old = self.log_probabilities()
         logs = {}
         for name, table in old.items():
-            smoothed = (counts[name].clamp_min(0) + smoothing).log().to(table.dtype).to(table.device)
+            smoothed = safe_log(counts[name].clamp_min(0) + smoothing).to(table.dtype).to(table.device)
             logs[name] = smoothed.where(table > -math.inf, table)
         self.assign({name: table.where(~table.isnan(), old[name]) for name, table in self.normalize(logs).items()})
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -45,7 +45,10 @@ class BinaryForest(Forest):
     def plan(self) -> Plan:
         """The plan with a row for every admissible span."""
         spans, grouped = self.spans, self.by_sentence
-        return spans.keep(("plan", grouped), lambda: reusable_plan(spans.lengths, spans.mask, grouped, spans.device))
+        return spans.keep(
+            ("plan", grouped),
+            lambda: reusable_plan(spans.lengths, spans.mask, grouped, spans.device, spans.group_spans),
+        )
 
     @property
     def real_sites(self) -> Bool[Tensor, "batch n+1 n+1"]:
@@ -65,6 +68,14 @@ class BinaryForest(Forest):
             table = self.scores["class_scores"]
             added.append(table[0].index_select(0, classes) if len(table) == 1 else table[self.sites[:, 0], classes])
         return sum(added[1:], added[0]) if added else None
+
+    def probed(self) -> tuple[Self, Float[Tensor, "rows choices"]]:
+        """The rows' own scores serve as the probe, which saves adding zeros to them."""
+        forest = self.map(Tensor.detach)
+        if (added := forest.row_scores(None)) is None:
+            return forest, self.new_probe()
+        rest = {name: table for name, table in forest.scores.items() if name not in ("span_scores", "class_scores")}
+        return replace(forest, scores=rest), added.expand(-1, self.choices).requires_grad_()
 
     def _classes(self) -> Int[Tensor, " rows"]:
         assert self.spans.classes
@@ -213,8 +224,8 @@ class GrammarForest(BinaryForest):
         with within_memory(self.spans.memory):
             cells = torch.cat(forest.cells(MAX, torch.arange(plan.size, device=self.spans.device)), 1)
         chart = as_array(cells.masked_fill(cells < MAX.DEAD, -math.inf))
-        leaves, arrays = as_array(forest._grammar(plan, shared=False).leaves), forest.ranking_arrays()
-        tables = {name: table.cpu().numpy() for name, table in arrays.items()}
+        leaves = as_array(self._under_all_symbols(forest._grammar(plan, shared=False).leaves))
+        tables = {name: table.cpu().numpy() for name, table in forest.ranking_arrays().items()}
         choices, scores = np.full((plan.size, k), -1), np.full((len(plan.roots), k), -math.inf)
         for sentence, root in enumerate(plan.roots.tolist()):
             own = {name: table[sentence % len(table)] for name, table in tables.items()}
@@ -226,8 +237,7 @@ class GrammarForest(BinaryForest):
     def _grammar(self, plan: Plan, shared: bool) -> GrammarScores:
         table = self.scores["leaves"]
         rows = self.spans.keep(("leaves", shared, table.shape[:2]), lambda: self._leaf_rows(plan))
-        leaves = self._under_all_symbols(table.flatten(0, 1).index_select(0, rows))
-        return GrammarScores(leaves, self.rules(), self.scores["root"])
+        return GrammarScores(table.flatten(0, 1).index_select(0, rows), self.rules(), self.scores["root"])
 
     def _under_all_symbols(self, leaves: Float[Tensor, "... emitting"]) -> Float[Tensor, "... symbols"]:
         missing = self.choices - leaves.shape[-1]

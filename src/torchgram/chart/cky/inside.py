@@ -28,7 +28,8 @@ from torchgram.chart.storage import Chart
 class GrammarScores:
     """The log-weights of a binary grammar, for the leaves of one plan."""
 
-    leaves: Float[Tensor, "leaves symbols"]
+    #: The columns are the last of the symbols. The others emit nothing.
+    leaves: Float[Tensor, "leaves emitting"]
     rules: Rules | FactoredRules
     root: Float[Tensor, "#batch symbols"]
 
@@ -64,12 +65,14 @@ def read_chart(
 ) -> list[Float[Tensor, "wanted cell"]]:
     """The cells of these rows. With separate preterminals they are in two parts, the parents' and the preterminals'."""
     rules, first_rows = scores.rules, 1 + len(plan.leaves)
-    leaves = pad(scores.leaves, (0, 0, 1, 0), value=-math.inf)
+    first_symbol = rules.parents if isinstance(rules, FactoredRules) else 0
+    missing = scores.root.shape[-1] - first_symbol - scores.leaves.shape[-1]
+    leaves = pad(scores.leaves, (missing, 0, 1, 0), value=-math.inf)
     leaf_scores, span_scores = (
         (None, None) if span_scores is None else span_scores.split([first_rows, plan.size - first_rows])
     )
     if isinstance(rules, FactoredRules):
-        words = semiring.lift((leaves if leaf_scores is None else leaves + leaf_scores)[:, rules.parents :])
+        words = semiring.lift(leaves if leaf_scores is None else leaves + leaf_scores[:, -leaves.shape[-1] :])
         phrases = _fill_chart(semiring, rules, words, rules.parents, plan, span_scores, rows, higher_order)
         return [phrases, words[leaf_rows(plan, rows)]]
     words = rules.finish(semiring, semiring.lift(leaves))

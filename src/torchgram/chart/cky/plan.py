@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from torchgram.chart.batching import block_floats, cut_blocks
+from torchgram.chart.batching import GROUP_SPANS, block_floats, cut_blocks
 from torchgram.chart.cky.triples import list_triples
 from torchgram.chart.native.library import kernel
 from torchgram.chart.native.planning import CheckedPlan, Triples
@@ -124,6 +124,7 @@ def make_plan(
     tokens: Int[np.ndarray, " tokens"] | None = None,
     by_sentence: bool = False,
     threads: int = 1,
+    group_spans: int = GROUP_SPANS,
     device: torch.device | str = "cpu",
 ) -> Plan:
     """Plan the inside pass over sentences of these lengths. Single tokens are always admissible.
@@ -131,9 +132,9 @@ def make_plan(
     With `tokens` (the sentences' terminals, end to end), spans with the same terminals and the same
     admissible splits share a row. That suits likelihoods and counts under one grammar, but not decoding.
     `by_sentence` gives each sentence its own group in every step, for a grammar that differs by sentence.
-    `threads` is how many the compiled kernels should be able to use.
+    `threads` is how many the compiled kernels should be able to use, and `group_spans` how much each takes at a time.
     """
-    triples = list_triples(lengths, mask, tokens, by_sentence, threads)
+    triples = list_triples(lengths, mask, tokens, by_sentence, threads, group_spans)
     groups, size = len(lengths) if by_sentence else 1, 1 + len(triples.leaves)
     rows, layouts = np.arange(len(triples.heights), dtype=np.int32), []
     for spans in _schedule(triples.heights, np.diff(triples.first_split)):
@@ -155,12 +156,21 @@ def make_plan(
 
 
 @lru_cache(maxsize=128)
-def kept_plan(lengths: tuple[int, ...], by_sentence: bool, threads: int, device: torch.device) -> Plan:
-    return make_plan(lengths, by_sentence=by_sentence, threads=threads, device=device)
+def kept_plan(
+    lengths: tuple[int, ...], by_sentence: bool, threads: int, device: torch.device, group_spans: int
+) -> Plan:
+    return make_plan(lengths, by_sentence=by_sentence, threads=threads, group_spans=group_spans, device=device)
 
 
-def reusable_plan(lengths: Sequence[int], mask: SpanFunction | None, by_sentence: bool, device: torch.device) -> Plan:
+def reusable_plan(
+    lengths: Sequence[int],
+    mask: SpanFunction | None,
+    by_sentence: bool,
+    device: torch.device,
+    group_spans: int = GROUP_SPANS,
+) -> Plan:
     """`make_plan`, but a small plan without a mask is kept: raw text needs the same few again and again."""
+    threads = torch.get_num_threads()
     if mask is None and len(lengths) * max(lengths) ** 3 <= 6 * _KEPT_SPLITS:
-        return kept_plan(tuple(lengths), by_sentence, torch.get_num_threads(), device)
-    return make_plan(lengths, mask, by_sentence=by_sentence, threads=torch.get_num_threads(), device=device)
+        return kept_plan(tuple(lengths), by_sentence, threads, device, group_spans)
+    return make_plan(lengths, mask, by_sentence=by_sentence, threads=threads, group_spans=group_spans, device=device)

@@ -9,8 +9,8 @@ from torchgram.chart.native.library import kernel
 from torchgram.chart.native.planning import Triples, enumerate_triples
 from torchgram.chart.spans import SpanFunction
 
-#: The spans in a group of sentences whose chart should stay in one core's cache.
-_GROUP_SPANS = 3000
+#: The most spans that a mask is asked about at once.
+_MASKED_SPANS = 1 << 16
 
 
 class _Tokens:
@@ -25,10 +25,14 @@ class _Tokens:
         self.slot = np.cumsum(self.room) - self.room - 1
 
     def admitted(self, mask: SpanFunction) -> Bool[np.ndarray, " spans"]:
-        table, token = np.ones(self.room.sum(), dtype=bool), np.arange(len(self.room))
-        for width in range(2, self.lengths.max() + 1):
-            token = token[self.room[token] >= width]
-            table[self.slot[token] + width] = mask(self.sentence[token], self.start[token], self.start[token] + width)
+        table = np.ones(self.room.sum(), dtype=bool)
+        for tokens in np.split(np.arange(len(self.room)), np.flatnonzero(np.diff(self.slot // _MASKED_SPANS)) + 1):
+            wide = self.room[tokens] - 1
+            token = np.repeat(tokens, wide)
+            width = 2 + np.arange(len(token)) - np.repeat(np.cumsum(wide) - wide, wide)
+            if len(token):
+                start = self.start[token]
+                table[self.slot[token] + width] = mask(self.sentence[token], start, start + width)
         return table
 
 
@@ -76,7 +80,9 @@ def _enumerate(tokens: _Tokens, admitted: np.ndarray | None, terminals: np.ndarr
     return Triples(*(np.asarray(array, np.int32) for array in (*spans, *map(np.concatenate, (lefts, rights)), *groups)))
 
 
-def _groups(tokens: _Tokens, admitted: np.ndarray | None, shared: bool, threads: int) -> Int[np.ndarray, " batch"]:
+def _groups(
+    tokens: _Tokens, admitted: np.ndarray | None, shared: bool, threads: int, group_spans: int
+) -> Int[np.ndarray, " batch"]:
     """Each sentence's group. Spans are shared only within a group, so then there is just one for each thread."""
     if shared:
         return np.arange(len(tokens.lengths)) % threads
@@ -84,18 +90,27 @@ def _groups(tokens: _Tokens, admitted: np.ndarray | None, shared: bool, threads:
     if admitted is not None:
         # Only admitted spans take room, and a group of too few would leave the products small.
         spans = np.add.reduceat(admitted, np.cumsum(spans) - spans, dtype=np.int64)
-    count = threads * -(-spans.sum() // (threads * _GROUP_SPANS))
+    count = threads * -(-spans.sum() // (threads * group_spans))
     return np.unique((np.cumsum(spans) - spans / 2) * count // spans.sum(), return_inverse=True)[1]
 
 
 def list_triples(
-    lengths: Sequence[int], mask: SpanFunction | None, terminals: np.ndarray | None, by_sentence: bool, threads: int
+    lengths: Sequence[int],
+    mask: SpanFunction | None,
+    terminals: np.ndarray | None,
+    by_sentence: bool,
+    threads: int,
+    group_spans: int,
 ) -> Triples:
     """With `terminals`, spans with the same terminals and the same admissible splits have one number."""
     tokens = _Tokens(np.asarray(lengths, dtype=np.int64))
     admitted = None if mask is None else tokens.admitted(mask)
     if not (library := kernel().library):
         return _enumerate(tokens, admitted, terminals)
-    groups = np.arange(len(lengths)) if by_sentence else _groups(tokens, admitted, terminals is not None, threads)
+    groups = (
+        np.arange(len(lengths))
+        if by_sentence
+        else _groups(tokens, admitted, terminals is not None, threads, group_spans)
+    )
     terminals = None if terminals is None else np.ascontiguousarray(terminals, np.int64)
     return enumerate_triples(library, tokens.lengths, groups, admitted, tokens.slot, terminals)

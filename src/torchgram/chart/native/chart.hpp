@@ -31,13 +31,18 @@ struct Work {
 template <class T>
 constexpr T kEmpty = static_cast<T>(-1e30);
 
-// Brings a row's largest weight just below 1, and returns the factor that did so.
+// The factor that brings a largest weight of `top` just below 1. The exponent is changed to make up for it.
+template <class T>
+T rescaling(T top, T& exponent) {
+    const T shift = std::clamp<T>(exponent_of(top), 1 - kBias<T>, kBias<T> - 1);
+    exponent = top == 0 ? kEmpty<T> : exponent + shift;
+    return top == 0 ? 0 : power_of_two(-shift);
+}
+
+// Rescales a row, and returns the factor.
 template <class T>
 T rescale(Index size, T* weights, T& exponent) {
-    const T top = largest(size, weights);
-    const T shift = std::clamp<T>(exponent_of(top), 1 - kBias<T>, kBias<T> - 1);
-    const T factor = top == 0 ? 0 : power_of_two(-shift);
-    exponent = top == 0 ? kEmpty<T> : exponent + shift;
+    const T factor = rescaling(largest(size, weights), exponent);
     copy_scaled(size, weights, weights, factor);
     return factor;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -11,7 +12,7 @@
 #include <vector>
 
 #if defined(__x86_64__)
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 
 namespace torchgram {
@@ -82,6 +83,11 @@ void map_row(Index size, T* target, Operation operation, const Sources*... sourc
 }
 
 template <class T>
+void clear_row(Index size, T* target) {
+    map_row(size, target, [] { return Vector<T>{}; });
+}
+
+template <class T>
 void add_scaled(Index size, T* target, const T* source, T factor) {
     map_row(size, target, [=](auto sum, auto term) { return sum + term * factor; }, target, source);
 }
@@ -103,19 +109,61 @@ Vector<T> interleave(Vector<T> even, Vector<T> odd, std::index_sequence<Lane...>
 #endif
 }
 
+// Combines a vector's numbers by an operation whose order does not matter.
+template <class T, class Operation>
+T fold(Vector<T> vector, Operation operation) {
+    constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
+#pragma GCC unroll 4
+    for (Index left = kLanes<T>; left > 1; left /= 2) {
+        vector = operation(interleave<T, 0>(vector, vector, lanes), interleave<T, 1>(vector, vector, lanes));
+    }
+    return vector[0];
+}
+
+// target[i] += the sum of the numbers of vectors[i]. There are half as many vectors as each has lanes.
+template <class T>
+[[gnu::always_inline]] inline void add_totals(std::array<Vector<T>, kLanes<T> / 2> vectors, T* target) {
+    constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
+    // Each round halves the vectors, and leaves every one of their sums spread over half as many lanes.
+#pragma GCC unroll 4
+    for (Index half = kLanes<T> / 4; half > 0; half /= 2) {
+#pragma GCC unroll 4
+        for (Index i = 0; i < half; ++i) {
+            vectors[i] = interleave<T, 0>(vectors[i], vectors[i + half], lanes) +
+                         interleave<T, 1>(vectors[i], vectors[i + half], lanes);
+        }
+    }
+    // NOLINTNEXTLINE(modernize-use-using): GCC ignores the attribute on an alias of a dependent type.
+    typedef T Half __attribute__((vector_size(kVectorBytes / 2), aligned(sizeof(T))));
+    const auto* halves = reinterpret_cast<const Half*>(vectors.data());
+    *reinterpret_cast<Half*>(target) += halves[0] + halves[1];
+}
+
+// Bit i says that lane i has another value than this.
+template <class T>
+unsigned lanes_unlike(Vector<T> vector, T value) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) {
+        return _mm512_cmp_ps_mask(vector, broadcast(value), _CMP_NEQ_UQ);
+    }
+#endif
+    unsigned bits = 0;
+#pragma GCC unroll 16
+    for (Index lane = 0; lane < kLanes<T>; ++lane) {
+        bits |= static_cast<unsigned>(vector[lane] != value) << lane;
+    }
+    return bits;
+}
+
 // The largest number of a padded row.
 template <class T>
 T largest(Index size, const T* row) {
-    constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
     const auto larger = [](auto one, auto other) { return one > other ? one : other; };
     Vector<T> top = load(row);
     for (Index i = kLanes<T>; i < size; i += kLanes<T>) {
         top = larger(top, load(row + i));
     }
-    for (Index left = kLanes<T>; left > 1; left /= 2) {
-        top = larger(interleave<T, 0>(top, top, lanes), interleave<T, 1>(top, top, lanes));
-    }
-    return top[0];
+    return fold<T>(top, larger);
 }
 
 // target[j][i] = source[i][j]. `columns` is padded, and the target gets zeros from `rows` up to a whole vector.
@@ -197,7 +245,8 @@ Vector<T> exponential(Vector<T> x) {
 template <class T>
 class Scratch {
    public:
-    explicit Scratch(Index size) : lines_(static_cast<std::size_t>(padded(size) / kPanel + 1)) {}
+    explicit Scratch(Index size) { reserve(size); }
+    void reserve(Index size) { lines_.resize(std::max<std::size_t>(lines_.size(), padded(size) / kPanel + 1)); }
     T* data() { return reinterpret_cast<T*>(lines_.data()); }
 
    private:

@@ -43,7 +43,9 @@ class Rescaled(Semiring):
         largest = scores.detach().amax(-1, keepdim=True)
         empty = largest == -math.inf
         exponent = (largest / math.log(2)).ceil().masked_fill(empty, 0)
-        return torch.cat([(scores - exponent * math.log(2)).exp(), exponent.masked_fill(empty, self.EMPTY)], -1)
+        # On the CPU, `exp` takes over ten times as long as `exp2` for a weight of 0, and trained grammars have many.
+        weights = torch.add(-exponent, scores, alpha=1 / math.log(2)).exp2()
+        return torch.cat([weights, exponent.masked_fill(empty, self.EMPTY)], -1)
 
     def lower(self, cells: Cells) -> Tensor:
         weight, exponent = self.split(cells)

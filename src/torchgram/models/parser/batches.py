@@ -1,7 +1,8 @@
 """Batches in which labels are part of the mask: each span has a class, which admits some types and some chains."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from torchgram.models.parser.annotation import Condition, View, given_tags
 from torchgram.models.parser.inventory import Inventory
 from torchgram.models.parser.lexicon import Form, Lexicon
 
+#: The parser's cells are so large that few fit in the cache.
+_GROUP_SPANS = 600
+
 
 class Classes(NamedTuple):
     #: For each condition, how well each chain explains what is annotated.
@@ -27,8 +31,8 @@ class Classes(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelledBatch(SpanBatch):
-    #: The word that each entry of `alphabet` stands for. Several words may have the same terminal.
-    forms: list[Form]
+    #: Gives `Lexicon.tag_odds` of the word that each entry of `alphabet` stands for. Only parsing asks for them.
+    tag_odds: Callable[[], Float[np.ndarray, "words tags"]]
     #: None where nothing is known of any span.
     classes: Classes | None = None
     #: Whether the annotation leaves each sentence only one binary tree.
@@ -72,7 +76,8 @@ def plain_batch(
             terminals = np.where(tags < 0, terminals, pairs.terminal[pairs.nearest[terminals, tags]])
         encoded.append([places.setdefault(key, len(places)) for key in zip(forms, terminals.tolist(), strict=True)])
     alphabet = torch.tensor([terminal for _, terminal in places], device=device)
-    return LabelledBatch(numbers, sentences, Spans.of(encoded, device), alphabet, [form for form, _ in places])
+    tag_odds = cache(partial(lexicon.tag_odds, [form for form, _ in places]))
+    return LabelledBatch(numbers, sentences, Spans.of(encoded, device, group_spans=_GROUP_SPANS), alphabet, tag_odds)
 
 
 def annotated(batch: LabelledBatch, inventory: Inventory, view: View) -> LabelledBatch:

@@ -27,7 +27,6 @@ class Tally(NamedTuple):
 
     forest: BracketForest
     chains: Float[Tensor, "rows chains"]
-    tags: Float[Tensor, "rows tags"]
     #: The brackets of the input, which are to be respected.
     given: Bool[Tensor, " rows"]
 

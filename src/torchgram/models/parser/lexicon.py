@@ -43,7 +43,8 @@ class Form(NamedTuple):
 
     @property
     def letters(self) -> str:
-        return "".join("0" if letter.isdigit() else letter for letter in self.text.lower())
+        text = self.text.lower()
+        return text if text.isalpha() else "".join("0" if letter.isdigit() else letter for letter in text)
 
     def suffixes(self) -> list[str]:
         """The beginnings of its key, from the shape alone to the longest suffix."""
@@ -63,14 +64,26 @@ class _Affixes:
         self.keys = [keys[word] for word in order]
         self.before = np.concatenate([np.zeros((1, tags.shape[1])), tags[order].cumsum(0)])
 
-    def guess(self, affixes: Sequence[str], prior: Float[np.ndarray, " tags"]) -> Float[np.ndarray, " tags"]:
-        """P(tag | affix), where each affix's estimate is the prior of the next longer (Brants 2000)."""
-        for affix in affixes:
-            first, last = bisect_left(self.keys, affix), bisect_left(self.keys, affix + "\U0010ffff")
-            if first == last:
-                break
-            prior = (self.before[last] - self.before[first] + _SHORTER_AFFIX * prior) / (last - first + _SHORTER_AFFIX)
-        return prior
+    def guess(
+        self, affixes: Sequence[Sequence[str]], prior: Float[np.ndarray, " tags"]
+    ) -> Float[np.ndarray, "forms tags"]:
+        """P(tag | affix) for each form's affixes, where each estimate is the prior of the next longer (Brants 2000)."""
+        runs = np.zeros((max(map(len, affixes)), len(affixes), 2), dtype=np.int64)
+        for form, own in enumerate(affixes):
+            first, last = 0, len(self.keys)
+            for depth, affix in enumerate(own):
+                first = bisect_left(self.keys, affix, first, last)
+                last = bisect_left(self.keys, affix + "\U0010ffff", first, last)
+                if first == last:
+                    break
+                runs[depth, form] = first, last
+        guesses = np.tile(prior, (len(affixes), 1))
+        for level in runs:
+            forms = np.flatnonzero(level[:, 1])
+            firsts, lasts = level[forms].T
+            tags = self.before[lasts] - self.before[firsts] + _SHORTER_AFFIX * guesses[forms]
+            guesses[forms] = tags / (lasts - firsts + _SHORTER_AFFIX)[:, None]
+        return guesses
 
 
 class Pairs(NamedTuple):
@@ -135,11 +148,10 @@ class Lexicon(Vocabulary):
 
     def __post_init__(self) -> None:
         # A bounded cache keeps memory constant however many new words a stream brings.
-        for name in ("terminal", "tag_odds"):
-            object.__setattr__(self, name, lru_cache(_CACHED_FORMS)(getattr(self, name)))
+        object.__setattr__(self, "terminal", lru_cache(_CACHED_FORMS)(self.terminal))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("terminal", "tag_odds")}
+        return {name: value for name, value in vars(self).items() if name != "terminal"}
 
     def forms(self, sentence: Sentence) -> list[Form]:
         return _forms(self, sentence)
@@ -202,21 +214,22 @@ class Lexicon(Vocabulary):
         by_prefix = _Affixes([forms[at].letters for at in rare], shares)
         return by_suffix, by_prefix, (shares.sum(0) + overall) / (len(rare) + 1), overall
 
-    def tag_odds(self, form: Form) -> Float[np.ndarray, " tags"]:
+    def tag_odds(self, forms: Sequence[Form]) -> Float[np.ndarray, "forms tags"]:
         """log P(tag | word) - log P(tag), which is finite for every word and tag."""
         by_suffix, by_prefix, prior, overall = self._guessers
-        guess = (
-            by_suffix.guess(form.suffixes(), prior)
-            * (by_prefix.guess(form.prefixes(), prior) / prior) ** _PREFIX_WEIGHT
+        guesses = by_suffix.guess([form.suffixes() for form in forms], prior)
+        guesses *= (by_prefix.guess([form.prefixes() for form in forms], prior) / prior) ** _PREFIX_WEIGHT
+        guesses /= guesses.sum(1, keepdims=True)
+        unseen = np.zeros(len(self.tags))
+        lowered = [text.lower() if initial or (text.isupper() and len(text) > 1) else "" for text, initial in forms]
+        in_lower_case, as_written = (
+            np.array([self._word_tags.get(text, unseen) for text in texts])
+            for texts in (lowered, (form.text for form in forms))
         )
-        guess /= guess.sum()
-        lowered = [form.text.lower()] if form.initial or (form.text.isupper() and len(form.text) > 1) else []
-        for text in [*lowered, form.text]:
-            if (seen := self._word_tags.get(text)) is not None:
-                # The word in lower case is only one piece of evidence, however frequent it is.
-                seen = seen if text == form.text else seen / seen.sum()
-                guess = (seen + _GUESS_TOKENS * guess) / (seen.sum() + _GUESS_TOKENS)
-        return np.log(guess / overall).astype(np.float32)
+        # The word in lower case is only one piece of evidence, however frequent it is.
+        for seen in (in_lower_case / in_lower_case.sum(1, keepdims=True).clip(1), as_written):
+            guesses = (seen + _GUESS_TOKENS * guesses) / (seen.sum(1, keepdims=True) + _GUESS_TOKENS)
+        return np.log(guesses / overall).astype(np.float32)
 
 
 def _depth(key: str) -> int:

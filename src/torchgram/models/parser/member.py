@@ -52,7 +52,7 @@ class Votes(NamedTuple):
 
     sites: Int[Tensor, "rows 3"]
     chains: Float[Tensor, "rows chains"]
-    tags: Float[Tensor, "rows tags"]
+    tags: Float[Tensor, "tokens tags"]
 
 
 class LabelledMember(LowRankMember):
@@ -121,7 +121,7 @@ class LabelledMember(LowRankMember):
             own = counts[name].to(self.dtype).clamp_min(0)
             pooled = (allowed.to(own) * max(smoothing, 1e-6)).index_add_(0, rows, own)
             weight = _TYPE_SHARE * own.sum(1, keepdim=True) + _TYPE_COUNTS
-            scores[name] = own.addcmul_((pooled / pooled.sum(1, keepdim=True))[rows], weight).log_()
+            scores[name] = safe_log(own.addcmul_((pooled / pooled.sum(1, keepdim=True))[rows], weight))
         self.assign(scores)
 
     def chart_bytes(self, sentence: Sentence, bracketed: bool) -> int:
@@ -170,32 +170,42 @@ class LabelledMember(LowRankMember):
         """Here any word may have any tag. A leaf scores P(tag | word) / P(tag), which is P(word | tag) up to a
         constant, times how much its terminal prefers that preterminal to the tag's others."""
         affinities = tables["affinity"] if "affinity" in tables else self.affinities()
-        odds = batch.spans.keep("tag odds", lambda: np.stack(list(map(self.vocabulary.tag_odds, batch.forms))))
         leaves = self.emissions.leaves(affinities, batch.alphabet, back_off=True)
-        return self._forest(tables, batch, leaves + torch.from_numpy(odds).to(leaves)[:, self.emissions.tag])
+        return self._forest(
+            tables, batch, leaves + torch.from_numpy(batch.tag_odds()).to(leaves).index_select(1, self.emissions.tag)
+        )
 
-    def _by_type(self, marginals: Float[Tensor, "rows symbols"]) -> Float[Tensor, "rows types"]:
-        return marginals @ one_hot(self.symbol_types).to(marginals)
+    def _pooled(
+        self, leaves: int, marginals: Float[Tensor, "rows symbols"], shares: Float[Tensor, "symbols columns"]
+    ) -> Float[Tensor, "rows columns"]:
+        """`marginals @ shares` in half the work. The first rows are `leaves`, and only they have preterminals."""
+        words, phrases = marginals.tensor_split([leaves])
+        of_phrases, of_words = shares.tensor_split([self.nonterminals])
+        return torch.cat([words[:, self.nonterminals :] @ of_words, phrases[:, : self.nonterminals] @ of_phrases])
 
     @torch.no_grad()
     def prune(self, forest: LowRankForest, batch: LabelledBatch, threshold: float) -> LabelledBatch:
         """The batch with only the spans, and the types over each, that are likelier than `threshold` in a forest."""
         marginals, sites = forest.marginals(), forest.sites
         kept = ((marginals.sum(1) > threshold) | (sites[:, 2] - sites[:, 1] == 1)).nonzero()[:, 0]
-        by_type = self._by_type(marginals[kept])
+        by_type = self._pooled(
+            len(forest.plan.leaves), marginals.index_select(0, kept), one_hot(self.symbol_types).to(marginals)
+        )
         admitted: Bool[Tensor, "spans types"] = by_type >= by_type.amax(1, keepdim=True).clamp_max(threshold)
         return restricted(batch, sites[kept], admitted, len(self.inventory.chains))
 
     def votes(self, tables: Tables, batch: LabelledBatch) -> Votes:
         forest = self.parsing_forest(tables, batch, None)
-        marginals, chains = forest.marginals(), tables["chain"].exp()
-        tags = self._by_type(marginals)[:, -len(self.vocabulary.tags) :]
+        marginals, chains, tokens = forest.marginals(), tables["chain"].exp(), forest.plan.leaves
+        words = marginals[1 : 1 + len(tokens), self.nonterminals :]
+        tags = (words @ one_hot(self.emissions.tag).to(words))[tokens.argsort()]
         if not batch.classes or not batch.spans.classes or bool((batch.classes.chain_weights == 1).all()):
-            return Votes(forest.sites, marginals @ chains, tags)
+            return Votes(forest.sites, self._pooled(1 + len(tokens), marginals, chains), tags)
         # Annotation rules out some of a symbol's chains, and the others share its marginal.
         conditions = batch.classes.conditions[torch.from_numpy(batch.spans.classes(*forest.sites.cpu().numpy().T))]
         scaled = (marginals / self._class_weights(tables, batch.classes)[conditions]).nan_to_num(0)
-        return Votes(forest.sites, (scaled @ chains) * batch.classes.chain_weights[conditions], tags)
+        allowed = batch.classes.chain_weights[conditions]
+        return Votes(forest.sites, self._pooled(1 + len(tokens), scaled, chains) * allowed, tags)
 
     def _tree(self, sentence: Sentence, nodes: Nodes, chains: Sequence[int]) -> Sentence:
         inventory, types = self.inventory, self.symbol_types.tolist()

@@ -247,21 +247,26 @@ class TreebankParser(Mixture):
                     strict=True,
                 )
                 votes.append(Votes(sites[0], torch.stack(chains).sum(0), torch.stack(tags).sum(0)))
-            parses.update(zip(numbers, self._decode(plain, _tally(plain, votes)), strict=True))
+            parses.update(zip(numbers, self._decode(plain, votes), strict=True))
         return [parses[number] for number in range(len(sentences))]
 
-    def _decode(self, batch: LabelledBatch, tally: Tally) -> list[Sentence | None]:
-        chains, forest = self._first_passes()[0].inventory.chains, tally.forest
+    def _decode(self, batch: LabelledBatch, votes: Sequence[Votes]) -> list[Sentence | None]:
+        chains, tally = self._first_passes()[0].inventory.chains, _tally(batch, votes)
         if self.structure == "dependency":
             of_roots = [number for number, chain in enumerate(chains) if set(chain) & set(self.root_relations)]
-            trees = best_dependencies(tally, forest.sites.new_tensor(of_roots))
+            trees = best_dependencies(tally, tally.forest.sites.new_tensor(of_roots))
         else:
             trees = best_phrases(tally, chains)
-        words = forest.nodes(tally.tags.argmax(1).where(tally.tags.amax(1) > 0, -1))
-        return [self._written(*parts) for parts in zip(batch.sentences, trees, words, strict=True)]
+        marginals, tags = torch.stack([own.tags for own in votes]).sum(0).max(1)
+        by_sentence = tags.where(marginals > 0, -1).cpu().split(batch.spans.lengths)
+        return [
+            self._written(sentence, tree, own.tolist())
+            for sentence, tree, own in zip(batch.sentences, trees, by_sentence, strict=True)
+        ]
 
-    def _written(self, sentence: Sentence, tree: Nodes, words: Nodes) -> Sentence | None:
-        if not tree or not words:
+    def _written(self, sentence: Sentence, tree: Nodes, tags: Sequence[int]) -> Sentence | None:
+        """A tag of -1 says that no member found a parse."""
+        if not tree or -1 in tags:
             return None
         inventory, dependency = self._first_passes()[0].inventory, self.structure == "dependency"
         phrases = {(start, end): inventory.chains[chain] for start, end, chain in tree if chain}
@@ -272,7 +277,7 @@ class TreebankParser(Mixture):
             labels = tuple(label for label in given if label != UNLABELLED)
             if (span in phrases or not dependency) and not set(labels) < set(phrases.get(span, ())):
                 phrases[span] = labels or given
-        return labelled_tree(sentence, [self.lexicon.tags[tag] for _, _, tag in words], phrases, dependency)
+        return labelled_tree(sentence, [self.lexicon.tags[tag] for tag in tags], phrases, dependency)
 
     def distribution_prepared(self, sentences: list[Sentence]) -> LowRankDistribution:
         """The mixture as one grammar: each member's nonterminals in turn, and then each member's preterminals."""
@@ -327,12 +332,11 @@ def _tally(batch: LabelledBatch, votes: Sequence[Votes]) -> Tally:
     forest = BracketForest(scores={"labels": votes[0].chains.new_zeros(1, 1)}, spans=union, normalized=True)
     keys = span_keys(longest, *forest.sites.cpu().numpy().T)
     order = np.argsort(keys, kind="stable")
-    chains, tags = (column.new_zeros(len(keys), column.shape[1]) for column in votes[0][1:])
+    chains = votes[0].chains.new_zeros(len(keys), votes[0].chains.shape[1])
     for own, listed in zip(votes, sites, strict=True):
         rows = torch.from_numpy(order[np.searchsorted(keys[order], span_keys(longest, *listed.T))]).to(spans.device)
         chains.index_add_(0, rows, own.chains)
-        tags.index_add_(0, rows, own.tags)
     voters = chains[forest.plan.roots.long()].sum(1).clamp_min(0.5)[forest.sites[:, 0], None]
     brackets = [(number, *bracket[:2]) for number, own in enumerate(batch.sentences) for bracket in own.brackets]
     given = np.isin(keys, span_keys(longest, *np.array(brackets, dtype=np.int64).reshape(-1, 3).T))
-    return Tally(forest, chains / voters, tags, torch.from_numpy(given).to(spans.device))
+    return Tally(forest, chains / voters, torch.from_numpy(given).to(spans.device))
