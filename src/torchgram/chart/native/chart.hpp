@@ -153,11 +153,13 @@ void for_levels(const Plan& plan, Index group, bool backward, Visit visit) {
     }
 }
 
-// Calls `visit(first, count)` on runs of at most `size` items, until the work is cancelled.
+// Calls `visit(first, count)` on about equal runs of at most `size` items, until the work is cancelled.
 template <class Visit>
 void for_blocks(const Work& work, Index first, Index last, Index size, Visit visit) {
-    for (; first < last && *work.cancelled == 0; first += size) {
-        visit(first, std::min(size, last - first));
+    for (Index runs = (last - first + size - 1) / size; runs > 0 && *work.cancelled == 0; --runs) {
+        const Index count = (last - first) / runs;
+        visit(first, count);
+        first += count;
     }
 }
 

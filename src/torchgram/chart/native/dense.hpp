@@ -32,8 +32,7 @@ class DenseKernel {
             const Index group = work_.groups[done];
             rules_start_ = arguments_.rules_by_group * group * (pairs_ * parents_ + Semiring::kRescaled);
             if (backward && Semiring::kRescaled && (done == 0 || arguments_.rules_by_group != 0)) {
-                transpose(pairs_, parents_, rules().data, parents_, rules_by_parent_.data, rules_by_parent_.stride);
-                std::fill_n(counts_by_parent_.data, parents_ * counts_by_parent_.stride, 0);
+                lay_out_strips();
             }
             for_levels(plan_, group, backward, [&](Index first, Index last) {
                 for_blocks(work_, first, last, kBlock, [&](Index span, Index count) {
@@ -48,8 +47,10 @@ class DenseKernel {
             });
             if (Semiring::kRescaled && arguments_.rules_gradient != nullptr &&
                 (done + 1 == work_.count || arguments_.rules_by_group != 0)) {
-                transpose(parents_, pairs_, counts_by_parent_.data, counts_by_parent_.stride,
-                          arguments_.rules_gradient + rules_start_, parents_);
+                for_strips([&](Index pair, Index size, Rows<T> /*weights*/, Rows<T> counts) {
+                    T* gradient = arguments_.rules_gradient + rules_start_ + pair * parents_;
+                    transpose(parents_, size, counts.data, counts.stride, gradient, parents_);
+                });
             }
         }
     }
@@ -57,6 +58,8 @@ class DenseKernel {
    private:
     // The spans of a block share one pass over the rules.
     static constexpr Index kBlock = 48;
+    // The backward pass takes this many pairs at a time.
+    static constexpr Index kStripPairs = 4 * kPanel;
 
     struct Edge {
         // Where its matrix starts, and the span beside its leaf.
@@ -72,6 +75,24 @@ class DenseKernel {
 
     Rows<T> rules() const { return {arguments_.rules + rules_start_, parents_}; }
     Rows<T> matrix(T* table, const Edge& edge) const { return {table + edge.start, parents_}; }
+
+    // Calls `visit(first pair, pairs, weights, counts)` on each strip of the rules and of their gradient. A strip has
+    // a row for each parent, and is in one piece, so that the processor fetches it ahead.
+    template <class Visit>
+    void for_strips(Visit visit) {
+        for (Index pair = 0; pair < pairs_; pair += kStripPairs) {
+            const Rows<T> weights{strip_memory_.data() + 2 * pair * parents_, kStripPairs};
+            visit(pair, std::min(kStripPairs, pairs_ - pair), weights, weights.from(parents_, 0));
+        }
+    }
+
+    void lay_out_strips() {
+        strip_memory_.reserve(2 * (pairs_ + kStripPairs) * parents_);
+        for_strips([&](Index pair, Index size, Rows<T> weights, Rows<T> counts) {
+            transpose(size, parents_, rules()[pair], parents_, weights.data, weights.stride);
+            clear_row(parents_ * kStripPairs, counts.data);
+        });
+    }
 
     // Python computes the spans of two preterminals itself.
     bool is_given(Index span) const {
@@ -166,15 +187,13 @@ class DenseKernel {
             pair_children(pair_rows_[span - first]);
         }
         // Each strip of the pairs gives its rules' gradient, and is replaced by its own while it is still in cache.
-        for (Index pair = 0; pair < pairs_; pair += 4 * kPanel) {
-            const Index size = std::min(4 * kPanel, pairs_ - pair);
+        for_strips([&](Index pair, Index size, Rows<T> weights, Rows<T> counts) {
             const Rows<T> strip = pair_rows_.from(0, pair);
             if (counting) {
-                multiply(chart_.parents, count, size, Transposed<T>{outer}, strip, counts_by_parent_.from(0, pair),
-                         Write::kAdd);
+                multiply(chart_.parents, count, size, Transposed<T>{outer}, strip, counts, Write::kAdd);
             }
-            multiply(count, chart_.parents, size, outer, rules_by_parent_.from(0, pair), strip, Write::kReplace);
-        }
+            multiply(count, chart_.parents, size, outer, weights, strip, Write::kReplace);
+        });
         for (Index span = first; span < first + count; ++span) {
             gather(span);
             backward_pairs({pair_rows_[span - first], width_});
@@ -281,11 +300,9 @@ class DenseKernel {
     std::vector<T> scales_ = std::vector<T>(arguments_.longest, 1);
 
     // Rows of pairs are a panel longer than they need be, since rows a power of two apart evict each other from cache.
-    Scratch<T> pair_memory_{(kBlock + 2 * parents_) * (pairs_ + kPanel)};
+    Scratch<T> pair_memory_{kBlock * (pairs_ + kPanel)}, strip_memory_{0};
     Scratch<T> child_memory_{(3 * arguments_.longest + width_) * width_};
     const Rows<T> pair_rows_{pair_memory_.data(), pairs_ + kPanel};
-    // The backward pass wants the rules, and gathers their gradient, with a row for each parent.
-    const Rows<T> rules_by_parent_ = pair_rows_.from(kBlock, 0), counts_by_parent_ = rules_by_parent_.from(parents_, 0);
     const Rows<T> lefts_{child_memory_.data(), width_}, rights_ = lefts_.from(arguments_.longest, 0);
     const Rows<T> spare_ = rights_.from(arguments_.longest, 0), square_ = spare_.from(arguments_.longest, 0);
 };

@@ -46,7 +46,7 @@ class KernelChart:
         self.scores = None if scores is None else scores.contiguous()
         if self.parents > self.symbols or (scores is not None and 1 != scores.shape[1] < self.parents):
             raise RuntimeError("the kernel needs a place in a cell, and a span score, for each parent")
-        self.cells = like.new_empty(plan.spans, padded(self.symbols))
+        self.cells = _empty(like, plan.spans, padded(self.symbols))
         self.exponents, self.factors = like.new_empty(plan.spans), like.new_empty(plan.spans, 2)
         self.zero = 0 if self.rescaled else -math.inf
         self.cells[: plan.leaves + 1], self.exponents[: plan.leaves + 1] = self.zero, RESCALED.EMPTY
@@ -104,13 +104,17 @@ class KernelChart:
         return gradients
 
 
-def _zeros(like: Tensor, *shape: int) -> Tensor:
-    """NumPy's zeros cost nothing until they are written, and are then touched by the kernel's threads in parallel."""
+def _allocated(allocate: Callable[[int, np.dtype], np.ndarray], like: Tensor, *shape: int) -> Tensor:
+    """NumPy asks the system for large pages, which makes new memory much faster to write than torch's is."""
     size, dtype = math.prod(shape), np.dtype(np.float32 if like.dtype == torch.float32 else np.float64)
-    memory = np.zeros(size + PANEL, dtype)
+    memory = allocate(size + PANEL, dtype)
     # Starting on a cache line keeps each vector within one line.
     start = -memory.ctypes.data % 64 // dtype.itemsize
     return torch.from_numpy(memory[start : start + size]).view(shape)
+
+
+#: NumPy's zeros also cost nothing until they are written, which the kernel's threads do in parallel.
+_empty, _zeros = partial(_allocated, np.empty), partial(_allocated, np.zeros)
 
 
 class DensePass(torch.autograd.Function):
@@ -200,7 +204,7 @@ class LowRankPass(torch.autograd.Function):
             plan, RESCALED, (parents, parents), words, scores, plan.group_costs(3 * parents * rank, 16 * rank)
         )
         ctx.words, ctx.factors = words.contiguous(), factors
-        ctx.projections = [words.new_empty(plan.spans, 2, size) for size in (padded(rank), 1, 1)]
+        ctx.projections = [_empty(words, plan.spans, 2, size) for size in (padded(rank), 1, 1)]
         LowRankPass._run(ctx, None, [[None] * len(factors)] * len(chart.shares))
         return chart.read(wanted)
 

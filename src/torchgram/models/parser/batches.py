@@ -1,8 +1,7 @@
 """Batches in which labels are part of the mask: each span has a class, which admits some types and some chains."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from torchgram.corpus.sentence import Sentence
 from torchgram.models.context_free import SpanBatch
 from torchgram.models.parser.annotation import Condition, View, given_tags
 from torchgram.models.parser.inventory import Inventory
-from torchgram.models.parser.lexicon import Form, Lexicon
+from torchgram.models.parser.lexicon import Lexicon
 
 #: The parser's cells are so large that few fit in the cache.
 _GROUP_SPANS = 600
@@ -31,12 +30,12 @@ class Classes(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelledBatch(SpanBatch):
-    #: Gives `Lexicon.tag_odds` of the word that each entry of `alphabet` stands for. Only parsing asks for them.
-    tag_odds: Callable[[], Float[np.ndarray, "words tags"]]
     #: None where nothing is known of any span.
     classes: Classes | None = None
     #: Whether the annotation leaves each sentence only one binary tree.
     complete: bool = False
+    #: `Lexicon.tag_scores`, where several grammars share them. For parsing, `alphabet` has an entry for each token.
+    tag_scores: list[Float[np.ndarray, "length tags"]] | None = None
 
 
 def span_keys(longest: int, sentence: np.ndarray, start: np.ndarray, end: np.ndarray) -> Int[np.ndarray, " spans"]:
@@ -66,18 +65,14 @@ def plain_batch(
     lexicon: Lexicon, numbers: list[int], sentences: list[Sentence], device: torch.device, tagged: bool = False
 ) -> LabelledBatch:
     """If `tagged`, a word under a tag that it never had in training stands for the nearest class that did."""
-    places: dict[tuple[Form, int], int] = {}
-    pairs, encoded = lexicon.pairs, []
-    for sentence in sentences:
-        forms = lexicon.forms(sentence)
-        terminals = np.array(list(map(lexicon.terminal, forms)))
-        if tagged:
-            tags = np.array([lexicon.tag_numbers.get(tag or "", -1) for tag in given_tags(sentence)])
-            terminals = np.where(tags < 0, terminals, pairs.terminal[pairs.nearest[terminals, tags]])
-        encoded.append([places.setdefault(key, len(places)) for key in zip(forms, terminals.tolist(), strict=True)])
-    alphabet = torch.tensor([terminal for _, terminal in places], device=device)
-    tag_odds = cache(partial(lexicon.tag_odds, [form for form, _ in places]))
-    return LabelledBatch(numbers, sentences, Spans.of(encoded, device, group_spans=_GROUP_SPANS), alphabet, tag_odds)
+    alphabet = np.array([terminal for sentence in sentences for terminal in lexicon.encode(sentence)])
+    places, pairs, lengths = np.arange(len(alphabet)), lexicon.pairs, list(map(len, sentences))
+    if tagged:
+        tags = np.array([lexicon.tag_numbers.get(tag or "", -1) for own in sentences for tag in given_tags(own)])
+        terminals = np.where(tags < 0, alphabet, pairs.terminal[pairs.nearest[alphabet, tags]])
+        alphabet, places = np.unique(terminals, return_inverse=True)
+    spans = Spans(lengths, max(lengths), device, places, group_spans=_GROUP_SPANS)
+    return LabelledBatch(numbers, sentences, spans, torch.from_numpy(alphabet).to(device))
 
 
 def annotated(batch: LabelledBatch, inventory: Inventory, view: View) -> LabelledBatch:

@@ -6,8 +6,8 @@ rare words' keys share: a shape and a suffix. So the classes form a tree, with `
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
@@ -17,43 +17,21 @@ from jaxtyping import Float, Int
 from torchgram.corpus.sentence import Sentence
 from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
 from torchgram.models.parser.annotation import UNLABELLED, given_tags
+from torchgram.models.parser.forms import LONGEST_AFFIX, Form, forms_of
+from torchgram.models.parser.tagger import Tagger
 
 #: The fewest tokens that make a word a terminal, and the fewest rare words that make a class.
 _KNOWN_TOKENS, _CLASS_WORDS = 2, 6
-#: The longest affix that is looked at, and the most tokens of a word that is evidence about unknown ones.
-_LONGEST_AFFIX, _AFFIX_TOKENS = 6, 10
+#: The most tokens of a word that is evidence about unknown ones.
+_AFFIX_TOKENS = 10
 #: In guessing tags: how many words a shorter affix is worth, how many tokens the guess is worth beside a word's own
 #: tags, and the weight of its prefix beside its suffix.
 _SHORTER_AFFIX, _GUESS_TOKENS, _PREFIX_WEIGHT = 4.0, 0.5, 0.5
+#: The weight of the tagger's opinion, which partly repeats what the grammars know.
+_TAGGER_WEIGHT = 0.5
+#: So many sentences' tags are scored at once. Each distinct word among them is looked at only once.
+_SCORED_TOGETHER = 1000
 _CACHED_FORMS = 1 << 15
-
-
-class Form(NamedTuple):
-    text: str
-    #: Whether it has a capital and begins a sentence, where a capital says little.
-    initial: bool
-
-    @property
-    def shape(self) -> str:
-        text = self.text
-        case = "AA" if text.isupper() and len(text) > 1 else "Aa" if text[:1].isupper() else "a"
-        letters = case if any(map(str.isalpha, text)) else ""
-        marks = "0" * any(map(str.isdigit, text)) + "-" * (not text.isalnum())
-        return "^" * self.initial + letters + marks
-
-    @property
-    def letters(self) -> str:
-        text = self.text.lower()
-        return text if text.isalpha() else "".join("0" if letter.isdigit() else letter for letter in text)
-
-    def suffixes(self) -> list[str]:
-        """The beginnings of its key, from the shape alone to the longest suffix."""
-        shape, backwards = self.shape, self.letters[::-1][:_LONGEST_AFFIX]
-        return [f"{shape} {backwards[:size]}" for size in range(len(backwards) + 1)]
-
-    def prefixes(self) -> list[str]:
-        letters = self.letters[:_LONGEST_AFFIX]
-        return [letters[:size] for size in range(1, len(letters) + 1)]
 
 
 class _Affixes:
@@ -110,11 +88,12 @@ class Lexicon(Vocabulary):
     #: The terminal of each class, by the beginning of its keys, and of each frequent word.
     classes: dict[str, int] = field(repr=False)
     words: dict[str, int] = field(repr=False)
+    tagger: Tagger = field(default_factory=Tagger, repr=False)
 
     @staticmethod
     def count(vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Counter[tuple[Form, str]]:
         """A repeated sentence counts once, or its rare words would seem frequent. A treebank without tags has one."""
-        distinct = {(tuple(_forms(vocabulary, sentence)), tuple(given_tags(sentence))) for sentence in sentences}
+        distinct = {(tuple(forms_of(vocabulary, sentence)), tuple(given_tags(sentence))) for sentence in sentences}
         pairs = [pair for forms, tags in distinct for pair in zip(forms, tags, strict=True)]
         return Counter((form, tag) for form, tag in pairs if tag) or Counter((form, UNLABELLED) for form, _ in pairs)
 
@@ -146,6 +125,10 @@ class Lexicon(Vocabulary):
             words={text: number for number, text in enumerate(words, len(classes))},
         )
 
+    def with_tagger(self, sentences: Sequence[Sentence], seed: int) -> Self:
+        tags = [self.tag_numbers.get(tag or "", -1) for sentence in sentences for tag in given_tags(sentence)]
+        return replace(self, tagger=Tagger.trained(list(map(self.forms, sentences)), tags, len(self.tags), seed))
+
     def __post_init__(self) -> None:
         # A bounded cache keeps memory constant however many new words a stream brings.
         object.__setattr__(self, "terminal", lru_cache(_CACHED_FORMS)(self.terminal))
@@ -154,7 +137,7 @@ class Lexicon(Vocabulary):
         return {name: value for name, value in vars(self).items() if name != "terminal"}
 
     def forms(self, sentence: Sentence) -> list[Form]:
-        return _forms(self, sentence)
+        return forms_of(self, sentence)
 
     def _class(self, form: Form) -> int:
         return next((self.classes[key] for key in reversed(form.suffixes()) if key in self.classes), 0)
@@ -181,7 +164,7 @@ class Lexicon(Vocabulary):
             tokens[self.terminal(form), self.tag_numbers[name]] += count
         above = [self.classes[key[:-1] if _depth(key) > 1 else ""] for key in self.classes]
         parent = np.array(above + [self._class(Form(text, False)) for text in self.words])
-        depths = [*map(_depth, self.classes), *[_LONGEST_AFFIX + 2] * len(self.words)]
+        depths = [*map(_depth, self.classes), *[LONGEST_AFFIX + 2] * len(self.words)]
         levels = np.split(np.arange(len(self)), np.flatnonzero(np.diff(depths)) + 1)
         present = tokens > 0
         for level in reversed(levels):
@@ -214,7 +197,15 @@ class Lexicon(Vocabulary):
         by_prefix = _Affixes([forms[at].letters for at in rare], shares)
         return by_suffix, by_prefix, (shares.sum(0) + overall) / (len(rare) + 1), overall
 
-    def tag_odds(self, forms: Sequence[Form]) -> Float[np.ndarray, "forms tags"]:
+    def tag_scores(self, sentences: Sequence[Sentence]) -> Iterator[Float[np.ndarray, "length tags"]]:
+        """What each tag scores at each token in parsing: the word's own odds, and the tagger's opinion in context."""
+        for first in range(0, len(sentences), _SCORED_TOGETHER):
+            texts, numbers = list(map(self.forms, sentences[first : first + _SCORED_TOGETHER])), dict[Form, int]()
+            tokens = [numbers.setdefault(form, len(numbers)) for forms in texts for form in forms]
+            scores = self._tag_odds(list(numbers))[tokens] + _TAGGER_WEIGHT * self.tagger.log_probabilities(texts)
+            yield from np.split(scores, np.cumsum(list(map(len, texts)))[:-1])
+
+    def _tag_odds(self, forms: Sequence[Form]) -> Float[np.ndarray, "forms tags"]:
         """log P(tag | word) - log P(tag), which is finite for every word and tag."""
         by_suffix, by_prefix, prior, overall = self._guessers
         guesses = by_suffix.guess([form.suffixes() for form in forms], prior)
@@ -235,10 +226,3 @@ class Lexicon(Vocabulary):
 def _depth(key: str) -> int:
     """How far a class is below `<unk>`: 1 for a shape, and 1 more for each letter of its suffix."""
     return len(key.partition(" ")[2]) + 1 if key else 0
-
-
-def _forms(vocabulary: Vocabulary, sentence: Sentence) -> list[Form]:
-    texts = list(map(vocabulary._normalize, sentence.words))
-    # An opening quotation mark does not begin the sentence.
-    first = next((at for at, text in enumerate(texts) if any(map(str.isalnum, text))), 0)
-    return [Form(text, at == first and text[:1].isupper()) for at, text in enumerate(texts)]

@@ -167,12 +167,13 @@ class LabelledMember(LowRankMember):
         return _AFFINITY_WEIGHT * self.emissions.affinities(self.scores["word"])
 
     def parsing_forest(self, tables: Tables, batch: LabelledBatch, decode: str | None) -> LowRankForest:
-        """Here any word may have any tag. A leaf scores P(tag | word) / P(tag), which is P(word | tag) up to a
-        constant, times how much its terminal prefers that preterminal to the tag's others."""
+        """Here any word may have any tag. A leaf has the lexicon's score for its tag, and for how much its terminal
+        prefers that preterminal to the tag's others."""
         affinities = tables["affinity"] if "affinity" in tables else self.affinities()
         leaves = self.emissions.leaves(affinities, batch.alphabet, back_off=True)
+        tags = np.concatenate(batch.tag_scores or list(self.vocabulary.tag_scores(batch.sentences)))
         return self._forest(
-            tables, batch, leaves + torch.from_numpy(batch.tag_odds()).to(leaves).index_select(1, self.emissions.tag)
+            tables, batch, leaves + torch.from_numpy(tags).to(leaves).index_select(1, self.emissions.tag)
         )
 
     def _pooled(

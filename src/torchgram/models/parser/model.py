@@ -25,9 +25,11 @@ from torchgram.models.mixture import LowRankMember, Mixture, placed
 from torchgram.models.parser.annotation import UNLABELLED, Direction, View, given_chains, given_tags
 from torchgram.models.parser.batches import LabelledBatch, annotated, is_annotated, only, plain_batch, span_keys
 from torchgram.models.parser.decoding import Tally, best_dependencies, best_phrases, labelled_tree
+from torchgram.models.parser.forms import Form
 from torchgram.models.parser.inventory import Inventory
-from torchgram.models.parser.lexicon import Form, Lexicon
+from torchgram.models.parser.lexicon import Lexicon
 from torchgram.models.parser.member import LabelledMember, Votes
+from torchgram.models.parser.tagger import Tagger
 from torchgram.settings import Count, Positive, Range, Share, checked
 
 log = logging.getLogger(__name__)
@@ -74,7 +76,7 @@ class TreebankParser(Mixture):
         *,
         members: Positive = 4,
         completeness: Share = 1.0,
-        pruning: Annotated[float, Range(0, 0.1)] = 0.0002,
+        pruning: Annotated[float, Range(0, 0.1)] = 0.002,
         seed: Count = 0,
     ) -> None:
         super().__init__(vocabulary)
@@ -128,6 +130,7 @@ class TreebankParser(Mixture):
         else:
             labels = {bracket.label for sentence in sentences for bracket in sentence.brackets}
         lexicon = Lexicon.of(self.vocabulary, Lexicon.count(self.vocabulary, sentences))
+        lexicon = lexicon.with_tagger(sentences, int(self._settings["seed"] or 0))
         completeness, labelled = float(self._settings["completeness"] or 0), bool(labels - {UNLABELLED, MISSING})
         views = [
             View(bool(headed), direction, completeness, labelled, by_tag)
@@ -162,6 +165,7 @@ class TreebankParser(Mixture):
             state["counts"] = [[*form, tag, count] for (form, tag), count in self.lexicon.counts.items()]
             state["inventories"] = [grammar.inventory.state() for grammar in self._first_passes()]
             state |= self.grammars()[0].settings() | {"root_relations": self.root_relations}
+            state["tagger"] = self.lexicon.tagger.state()
         return state
 
     @classmethod
@@ -170,7 +174,8 @@ class TreebankParser(Mixture):
         if "counts" in state:
             counts = Counter({(Form(text, initial), tag): count for text, initial, tag, count in state["counts"]})
             inventories = list(map(Inventory.from_state, state["inventories"]))
-            model._build(Lexicon.of(vocabulary, counts), inventories, state["size"], state["root_relations"])
+            lexicon = replace(Lexicon.of(vocabulary, counts), tagger=Tagger(**state.get("tagger", {})))
+            model._build(lexicon, inventories, state["size"], state["root_relations"])
             model.load_state_dict(state["parameters"], assign=True)
         return model
 
@@ -233,9 +238,11 @@ class TreebankParser(Mixture):
         pruning: float,
     ) -> list[Sentence | None]:
         passes, parses = self._first_passes(), dict[int, Sentence | None]()
+        tag_scores = list(self.lexicon.tag_scores(sentences))
         for numbers in (passes if pruning else voters)[0].tracked_groups(sentences, bracketed=False):
             plain = plain_batch(self.lexicon, numbers, [sentences[number] for number in numbers], passes[0].device)
-            plain, votes = replace(plain, spans=replace(plain.spans, memory=self.memory)), []
+            own_scores, votes = [tag_scores[number] for number in numbers], []
+            plain = replace(plain, spans=replace(plain.spans, memory=self.memory), tag_scores=own_scores)
             for first in passes:
                 batch = plain
                 if is_annotated(batch.sentences):
