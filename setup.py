@@ -4,6 +4,7 @@ import copy
 import os
 import platform
 import runpy
+import shlex
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -34,7 +35,8 @@ def extension(variant: str, flags: list[str]) -> Extension:
         [(NATIVE / "kernels.cpp").as_posix()],
         depends=[path.as_posix() for path in variants["sources"]()],
         define_macros=[("TORCHGRAM_DIGEST", f"{variants['digest']()}U")],
-        extra_compile_args=[*FLAGS, *flags],
+        # The user's own flags come last, so that they win.
+        extra_compile_args=[*FLAGS, *flags, *shlex.split(os.environ.get("CXXFLAGS", ""))],
         language="c++",
         optional=not os.environ.get("TORCHGRAM_REQUIRE_NATIVE"),
     )

@@ -17,3 +17,5 @@ if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml constraints.txt setup.py src
   touch "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"
+# Without its bytecode, every process that the tests start would compile the source again.
+unset PYTHONDONTWRITEBYTECODE

@@ -54,6 +54,6 @@ def main(arguments: list[str]) -> None:
         def parse_piece(piece: list[Sentence]) -> list[Sentence]:
             return model.parse(consult(piece), options.decode, **respected)
 
-        parses = results(model, options, parse_piece, model._flat, "gets a flat tree")
+        parses = results(model, options, parse_piece, model.flat_parse, "gets a flat tree")
         for number, (sentence, parse) in enumerate(parses, 1):
             print(write_conllu(parse, sentence, number) if as_conllu else f"{parse}\n", end="")

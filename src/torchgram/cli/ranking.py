@@ -45,11 +45,11 @@ def print_ranking(model: "Model", options: Namespace, as_conllu: bool) -> None:
         model,
         options,
         lambda sentences: model.top_parses(sentences, options.top),
-        lambda sentence: [(model._flat(sentence), math.nan)],
+        lambda sentence: [(model.flat_parse(sentence), math.nan)],
         "gets a flat tree",
     )
     for number, (sentence, ranking) in enumerate(rankings, 1):
-        for rank, (parse, score) in enumerate(ranking or [(model._flat(sentence), -math.inf)], 1):
+        for rank, (parse, score) in enumerate(ranking or [(model.flat_parse(sentence), -math.inf)], 1):
             if as_conllu:
                 print(f"# rank = {rank}\n# log_probability = {score:.6f}\n", end="")
                 print(write_conllu(parse, sentence, number), end="")

@@ -158,12 +158,13 @@ class Model(ABC):
             parse = found.get(number)
             parse = replace(parse, soft_brackets=()) if parse and parse.soft_brackets else parse
             parses.append(
-                restore(parse, sentence, self.vocabulary.positions(sentence)) if parse else self._flat(sentence)
+                restore(parse, sentence, self.vocabulary.positions(sentence)) if parse else self.flat_parse(sentence)
             )
         warn_unparsed([parse for parse in parses if parse.unparsed], len(parses), "got a flat tree")
         return parses
 
-    def _flat(self, sentence: Sentence) -> Sentence:
+    def flat_parse(self, sentence: Sentence) -> Sentence:
+        """What stands in for the parse of a sentence that has none."""
         heads = (0, *[1] * (len(sentence) - 1)) if self.structure == "dependency" else None
         return Sentence(
             sentence.words, sentence.tags, (Bracket(0, len(sentence)),), heads, sentence.origin, unparsed=True

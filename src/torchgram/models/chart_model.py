@@ -6,9 +6,9 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from torchgram.chart.forest import ENDLESS, Forest, as_unweighted
 from torchgram.chart.host import holds, one_read_each, postponed_checks, to_host
 from torchgram.chart.modes import default_modes, recording
 from torchgram.chart.precision import widest
-from torchgram.chart.series import safe_log
 from torchgram.chart.spans import Spans, bracket_mask
 from torchgram.corpus.sentence import Sentence, as_sentences, has_phrases
 from torchgram.corpus.vocabulary import Vocabulary
@@ -61,10 +60,10 @@ class Likelihood(NamedTuple):
     sentences: int
 
     @classmethod
-    def of(cls, sentences: Sequence[Sentence], values: Float[Tensor, " sentences"]) -> Self:
-        parsed = values.isfinite()
-        tokens = sum([len(sentence.words) for sentence in compress(sentences, parsed.tolist())])
-        return cls(float(values[parsed].sum()), tokens, int(parsed.sum()))
+    def of(cls, lengths: Sequence[int] | np.ndarray, values: Float[Tensor, " sentences"]) -> Self:
+        nats = values.numpy(force=True)
+        parsed = np.isfinite(nats)
+        return cls(float(nats[parsed].sum()), int(np.asarray(lengths)[parsed].sum()), int(parsed.sum()))
 
     @property
     def cross_entropy(self) -> float:
@@ -242,7 +241,7 @@ class ChartModel(Model, nn.Module):
         self.load_state_dict(snapshot)
 
     def likelihood(self, sentences: Sequence[Sentence], bracketed: bool = True) -> Likelihood:
-        return Likelihood.of(sentences, self.log_likelihoods(self.batches(sentences, bracketed)))
+        return Likelihood.of(list(map(len, sentences)), self.log_likelihoods(self.batches(sentences, bracketed)))
 
     @default_modes
     def score(self, sentences: Iterable[Sentence]) -> list[float]:
@@ -321,40 +320,6 @@ def scores_in_order(sentences: Sequence[Sentence], found: dict[int, float]) -> l
     unparsed = [sentence for sentence, score in zip(sentences, scores, strict=True) if score == -math.inf]
     warn_unparsed(unparsed, len(sentences), "score -inf")
     return scores
-
-
-class TableGrammar(ChartModel):
-    """A grammar with one parameter a rule, so that the M-step is a division. A subclass gives `normalize`."""
-
-    def __init__(self, vocabulary: Vocabulary, scores: Tables) -> None:
-        super().__init__(vocabulary)
-        #: Unnormalised log-probabilities; -inf for a rule that is absent.
-        self.scores = nn.ParameterDict(scores)
-
-    @abstractmethod
-    def normalize(self, scores: Tables) -> Tables:
-        """Log-probabilities in proportion to exp(scores); NaN throughout a distribution that is all -inf."""
-
-    def log_probabilities(self) -> Tables:
-        return self.normalize(dict(self.scores))
-
-    def snapshot(self) -> Tables:
-        return {name: table.detach().clone() for name, table in self.scores.items()}
-
-    @torch.no_grad()
-    def assign(self, scores: Tables, /) -> None:
-        for name, table in scores.items():
-            self.scores[name].copy_(table.to(self.dtype))
-
-    @torch.no_grad()
-    def reestimate(self, counts: Tables, smoothing: float = 0) -> None:
-        """The M-step. Absent rules stay absent, and a distribution that was never used stays as it was."""
-        old = self.log_probabilities()
-        logs = {}
-        for name, table in old.items():
-            smoothed = safe_log(counts[name].clamp_min(0) + smoothing).to(table.dtype).to(table.device)
-            logs[name] = smoothed.where(table > -math.inf, table)
-        self.assign({name: table.where(~table.isnan(), old[name]) for name, table in self.normalize(logs).items()})
 
 
 def check_size(rules: int, limit: int, cause: str) -> None:

@@ -19,8 +19,9 @@ from torchgram.corpus.phrases import lifted, yields
 from torchgram.corpus.sentence import Sentence
 from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
 from torchgram.errors import TorchgramError
-from torchgram.models.chart_model import Batch, TableGrammar, Tables
+from torchgram.models.chart_model import Batch, Tables
 from torchgram.models.io.archive import State
+from torchgram.models.table_grammar import TableGrammar
 
 #: The number of the head above the sentence, and its name in a table of dependents.
 ROOT, ROOT_NAME = -1, "ROOT"

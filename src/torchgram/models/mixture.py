@@ -14,10 +14,11 @@ from torchgram.chart.forest import Forest
 from torchgram.corpus.generation import Terminal
 from torchgram.corpus.sentence import Sentence, as_sentences
 from torchgram.models.base import Model
-from torchgram.models.chart_model import TableGrammar, Tables, scores_in_order
+from torchgram.models.chart_model import Tables, scores_in_order
 from torchgram.models.context_free import ContextFree, SpanBatch
 from torchgram.models.io.notation import Rule, write_grammar
 from torchgram.models.sampling import draw_sentences
+from torchgram.models.table_grammar import TableGrammar
 
 #: `export` leaves out rules less probable than this.
 _EXPORT_THRESHOLD = 0.02

@@ -5,10 +5,11 @@ from torch import nn
 
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.models.base import Model
-from torchgram.models.chart_model import TableGrammar, Tables, check_size
+from torchgram.models.chart_model import Tables, check_size
 from torchgram.models.grammar import Grammar
 from torchgram.models.io.archive import State
 from torchgram.models.pcfg import PCFG
+from torchgram.models.table_grammar import TableGrammar
 from torchgram.settings import Positive, checked
 
 

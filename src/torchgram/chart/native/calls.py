@@ -1,12 +1,18 @@
 """Calling the kernel safely: every array is checked before its address is passed, and Ctrl-C stops a long call."""
 
 import ctypes
+import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
+
+#: Each thread that calls the kernel has a pool of its own, which starts threads only as it needs them.
+_caller = threading.local()
+_MOST_THREADS = 1024
 
 
 def address(array: Tensor | np.ndarray | None, dtype: torch.dtype | type, *shape: int) -> int:
@@ -36,12 +42,16 @@ def run_in_threads(calls: Sequence[Callable[[int], bool]], long: bool) -> None:
     """
     cancelled = ctypes.c_int32(0)
     flag, own = ctypes.addressof(cancelled), 0 if long else 1
-    # Leaving the pool waits for its threads, so no array is freed while one of them still uses it.
-    with ThreadPoolExecutor(len(calls)) as pool:
-        try:
-            futures = [pool.submit(call, flag) for call in calls[own:]]
-            finished = [call(flag) for call in calls[:own]] + [future.result() for future in futures]
-        finally:
-            cancelled.value = 1
+    # Starting a thread takes as long as a small pass, so they are kept. A forked process has none of its parent's.
+    if getattr(_caller, "process", None) != os.getpid():
+        _caller.pool, _caller.process = ThreadPoolExecutor(_MOST_THREADS, "kernel"), os.getpid()
+    try:
+        futures = [_caller.pool.submit(call, flag) for call in calls[own:]]
+        finished = [call(flag) for call in calls[:own]] + [future.result() for future in futures]
+    except BaseException:
+        cancelled.value, _caller.process = 1, None
+        # This waits for the threads, so no array is freed while one of them still uses it.
+        _caller.pool.shutdown()
+        raise
     if not all(finished):
         raise MemoryError("the kernel could not allocate memory")

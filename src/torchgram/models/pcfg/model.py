@@ -27,7 +27,7 @@ from torchgram.corpus.vocabulary import UNKNOWN, Vocabulary
 from torchgram.distributions.base import TreeDistribution
 from torchgram.errors import TorchgramError
 from torchgram.models.base import Ranking
-from torchgram.models.chart_model import Batch, TableGrammar, Tables
+from torchgram.models.chart_model import Batch, Tables
 from torchgram.models.context_free import ContextFree, SpanBatch
 from torchgram.models.io.archive import State
 from torchgram.models.io.notation import Rule, by_parent, read_grammar, write_grammar
@@ -37,6 +37,7 @@ from torchgram.models.pcfg.empties import summed_empties
 from torchgram.models.pcfg.subgrammar import Pooling, Subgrammar
 from torchgram.models.pcfg.treebank import count_rules
 from torchgram.models.sampling import rule_sampler, with_preterminals
+from torchgram.models.table_grammar import TableGrammar
 from torchgram.settings import Positive, check_settings
 
 #: The most symbols in unary rules, and the most pairs of symbols that chains of unary rules join.

@@ -115,7 +115,7 @@ class ProximityParser(Model):
         """The working of the sentence's parse: a paragraph for each string that is divided, and then the tree."""
         seen = self._seen(as_sentences([sentence])).get(0)
         if seen is None:
-            return f"The model sees no token of this sentence.\n\n{self._flat(sentence)}\n"
+            return f"The model sees no token of this sentence.\n\n{self.flat_parse(sentence)}\n"
         table, unseen = self._frequencies(seen)
         [divisions] = divide([table])
         names = [self.vocabulary.symbols[category] for category in self.vocabulary.encode(seen)]

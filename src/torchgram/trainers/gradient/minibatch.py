@@ -51,4 +51,4 @@ def set_gradients(model: ChartModel, minibatch: Sequence[Sentence], team: Proces
         team.add_up([joined])
         for gradient, total in zip(gradients, joined.split([gradient.numel() for gradient in gradients]), strict=True):
             gradient.copy_(total.view_as(gradient))
-    return team.pool(Likelihood.of(mine, torch.tensor(values, dtype=torch.float64)))
+    return team.pool(Likelihood.of(list(map(len, mine)), torch.tensor(values, dtype=torch.float64)))

@@ -12,8 +12,9 @@ import torch
 from torchgram.corpus.sentence import Sentence, has_phrases
 from torchgram.errors import TorchgramError
 from torchgram.models.base import Model
-from torchgram.models.chart_model import ChartModel, Likelihood, TableGrammar, Tables
+from torchgram.models.chart_model import ChartModel, Likelihood, Tables
 from torchgram.models.io.archive import State
+from torchgram.models.table_grammar import TableGrammar
 from torchgram.settings import Count, NonNegative, Positive, checked
 from torchgram.trainers.base import Finding, Record, Step, Task, Trainer
 from torchgram.trainers.gradient.descent import Descent
