@@ -84,6 +84,9 @@ def ablations() -> Iterator[Row]:
         runs = train(f"raw_text/{name}", *_WSJ, "model.students=1", *overrides)
         scores = _kept(name, lambda runs=runs: [_f1(torchgram.load(run["folder"]), _wsj_test()) for run in runs])
         yield Row(title, "", spread(scores), "", "", _WSJ_DATA)
+    chunker = torchgram.load(runs[0]["folder"]).chunker
+    chunker.binary = True
+    yield Row("That chunker alone, with `model.binary=true`", "", f"{_f1(chunker, _wsj_test()):.1f}", "", "", _WSJ_DATA)
 
 
 def _splits(treebank: str) -> list[str]:

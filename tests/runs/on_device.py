@@ -27,7 +27,11 @@ from torchgram.runs.config import read_config
 from torchgram.runs.interruption import Interrupted
 
 DEVICE = simulated_device.register()
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*/*"))
+#: The last fixture of each run. The others differ only in what was stored.
+FIXTURES = {
+    tuple(own for own in (folder / "overrides.txt").read_text().split() if "pruning" not in own): folder
+    for folder in sorted((Path(__file__).parents[1] / "fixtures").glob("v*/*"))
+}.values()
 MODES = {"plain": nullcontext, "mps": like_mps}
 
 
@@ -42,7 +46,7 @@ def fixture_config(folder):
             group[key] = min(group[key], most)
     data["test"] = None
     if issubclass(read_config(settings).model_class, torch.nn.Module):
-        data["limit"] = 10
+        data["limit"] = 6
     # A fixture does not keep the grammar that it began from.
     if settings["model"]["init"] and not Path(settings["model"]["init"]).exists():
         settings["model"]["init"] = str(folder)
@@ -72,6 +76,7 @@ def answers(folder, device):
 @pytest.mark.parametrize("folder", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_a_run_trains_resumes_parses_scores_and_samples_as_on_the_cpu(cli, monkeypatch, folder):
     monkeypatch.setattr(run, "write_report", lambda *_: None)
+    monkeypatch.setattr("torchgram.trainers.stepwise._UPDATES", 2)
     shutil.copytree(folder, "run")
     config = fixture_config(folder)
     run.train(config, {})

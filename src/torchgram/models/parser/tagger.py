@@ -3,6 +3,7 @@
 Its errors are other than the grammars', so the parser weighs its opinion beside theirs.
 """
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ _EDGE = [Form("", False)] * 2
 _WEIGHTS = 4_000_000
 #: For Adagrad: its passes, the tokens in an update, its rate, and the share of the features that an update ignores.
 _EPOCHS, _BATCH, _RATE, _DROPOUT = 4, 512, 0.3, 0.2
+#: A small treebank gets smaller batches, so that a pass has this many updates.
+_FEWEST_UPDATES = 50
 
 
 def _features(form: Form) -> list[str]:
@@ -63,6 +66,7 @@ class Tagger:
     weights: Float[Tensor, "1+features tags"] = field(default_factory=lambda: torch.zeros(1, 1, device="cpu"))
 
     @classmethod
+    @recording
     def trained(cls, sentences: Sequence[Sequence[Form]], tags: Sequence[int], tag_count: int, seed: int) -> Self:
         """`tags` has the number of each token's tag, or -1 where it is missing."""
         by_word, words = _windows(sentences)
@@ -77,16 +81,16 @@ class Tagger:
             tagger._fit(tagger._rows(by_word, words), torch.from_numpy(answers), torch.Generator().manual_seed(seed))
         return tagger
 
-    @recording
     def _fit(
-        self, rows: Int[Tensor, "tokens templates"], tags: Int[Tensor, " tokens"], random: torch.Generator
+        self, rows: Int[Tensor, "tokens templates"], tags: Int[Tensor, " tokens"], generator: torch.Generator
     ) -> None:
         """Each update touches only the rows that its tokens have."""
         squares = torch.full_like(self.weights, 0.01)
+        size = min(_BATCH, math.ceil(len(tags) / _FEWEST_UPDATES))
         for _ in range(_EPOCHS):
-            for tokens in torch.randperm(len(tags), generator=random).split(_BATCH):
+            for tokens in torch.randperm(len(tags), generator=generator).split(size):
                 batch = rows[tokens]
-                kept = (torch.rand(batch.shape, generator=random) > _DROPOUT) & (batch > 0)
+                kept = (torch.rand(batch.shape, generator=generator) > _DROPOUT) & (batch > 0)
                 used, places = batch.unique(return_inverse=True)
                 own = self.weights.index_select(0, used).requires_grad_()
                 scores = embedding_bag(places, own, mode="sum", per_sample_weights=kept.to(own) / (1 - _DROPOUT))
