@@ -6,8 +6,8 @@
 
 #include <array>
 #include <functional>
+#include <memory>
 #include <numeric>
-#include <optional>
 
 #include "matrix.hpp"
 
@@ -276,7 +276,8 @@ class Factor {
     }
 
     void make_copies() {
-        auto& [memory, by_symbol, by_term, tiles] = copies_.emplace(symbols_, rank_);
+        copies_ = std::make_unique<Copies>(symbols_, rank_);
+        auto& [memory, by_symbol, by_term, tiles] = *copies_;
         for (Index symbol = 0; symbol < symbols_; ++symbol) {
             std::copy_n(weights_[symbol], rank_, by_symbol[symbol]);
         }
@@ -305,7 +306,7 @@ class Factor {
     // For each strip, the rows of a block that have it, as bits.
     std::vector<std::uint64_t> strip_rows_;
     std::vector<const Operands<T>*> dense_;
-    std::optional<Copies> copies_;
+    std::unique_ptr<Copies> copies_;
 };
 
 }  // namespace torchgram
