@@ -48,8 +48,8 @@ EXPORT std::uint32_t torchgram_digest() { return TORCHGRAM_DIGEST; }
 EXPORT int torchgram_processor_level() {
 #if defined(__x86_64__)
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    const bool avx512 =
-        __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+                        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
     return avx2 ? 1 + static_cast<int>(avx512) : 0;
 #else
     return 0;

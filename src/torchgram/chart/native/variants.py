@@ -8,7 +8,8 @@ FOLDER = Path(__file__).parent
 VARIANTS = {
     "portable": [],
     "avx2": ["-mavx2", "-mfma"],
-    "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"],
+    # Every processor with DQ and VL has BW too, and Clang 14 fails without it.
+    "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mfma"],
 }
 
 
