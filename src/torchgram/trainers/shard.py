@@ -39,5 +39,5 @@ class Shard:
         """Also gives this process's sentences that have no parse."""
         counts, values = model.expected_counts(self.batches)
         self.team.add_up(counts.values())
-        unparsed = [self.sentences[number] for number in np.flatnonzero(~np.isfinite(values.numpy()))]
+        unparsed = [self.sentences[number] for number in np.flatnonzero(~np.isfinite(values.numpy())).tolist()]
         return counts, self.team.pool(Likelihood.of(self._lengths, values)), unparsed
