@@ -5,6 +5,7 @@ import torch
 from processes import finish, free_port, history, start, torchrun, wait_for_steps
 
 from torchgram import TBL, Sentence, Task, TorchgramError, TransformationList, Vocabulary, load, read
+from torchgram.runs import ranks
 from torchgram.trainers.processes import Processes
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -43,6 +44,15 @@ def test_two_ranks_learn_what_one_process_does_in_every_job_of_a_sweep(cli):
     for job in "02":
         assert_close(two / job, Path("one", job))
     torch.testing.assert_close(load(two / "2").state_dict(), load("one/2").state_dict())
+
+
+@pytest.mark.parametrize(("ending", "meetings"), [(TorchgramError, 1), (KeyboardInterrupt, 0)])
+def test_a_rank_waits_for_the_others_after_a_failed_sweep_but_not_an_interrupted_one(monkeypatch, ending, meetings):
+    met = []
+    monkeypatch.setattr(ranks, "agree_on", met.append)
+    with pytest.raises(ending), ranks.leaving_together():
+        raise ending("stop")
+    assert len(met) == meetings
 
 
 @pytest.mark.parametrize(

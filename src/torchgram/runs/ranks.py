@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import cache
 from typing import TYPE_CHECKING
@@ -64,6 +64,26 @@ def _meet(message: str = "") -> tuple["Store", str]:
 def agree_on(text: str) -> str:
     """Rank 0's text, once every rank has offered its own."""
     return _meet(text)[1] if world_size() > 1 else text
+
+
+@contextmanager
+def leaving_together() -> Iterator[None]:
+    """Unless interrupted, wait at the end for every rank.
+
+    torchrun kills all the ranks once one exits with an error. After a sweep in which some job failed, that would stop
+    rank 0 while it was still writing the results of the last job.
+    """
+    interrupted = False
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
+    finally:
+        # Rank 0 may hold the store, and have left already.
+        with suppress(TorchgramError):
+            if not interrupted:
+                agree_on("")
 
 
 @contextmanager

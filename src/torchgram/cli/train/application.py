@@ -1,6 +1,7 @@
 """Carrying out a command: showing its config, or handing its run or sweep to Hydra."""
 
 import secrets
+from contextlib import nullcontext
 from functools import partial
 
 from hydra._internal.utils import get_args_parser
@@ -21,6 +22,7 @@ from torchgram.errors import TorchgramError
 from torchgram.files import expand_home
 from torchgram.runs.folder import HISTORY, SWEEP
 from torchgram.runs.interruption import Interrupted
+from torchgram.runs.ranks import leaving_together
 
 
 def _show(composer: Composer, command: Command, config: DictConfig) -> None:
@@ -46,7 +48,9 @@ def _launch(composer: Composer, command: Command, config: DictConfig) -> None:
     start = composer.hydra.multirun if sweep else composer.hydra.run
     advice = f"continue with\n  {command.resuming(destination.template if sweep else destination.folder)}"
     try:
-        start(composer.config_name, partial(run_job, secrets.token_hex(8)), command.with_settings(settings).for_hydra())
+        with leaving_together() if sweep else nullcontext():
+            job = partial(run_job, secrets.token_hex(8))
+            start(composer.config_name, job, command.with_settings(settings).for_hydra())
     except KeyboardInterrupt as interruption:
         if not (expand_home(destination.folder) / (SWEEP if sweep else HISTORY)).exists():
             raise
