@@ -18,13 +18,13 @@ def one_member(copies: int) -> tuple[float, float, int]:
 
 
 def rows() -> Iterator[Row]:
+    train = torchgram.read("wsj_sample:train")
     # First, since a new process inherits the peak memory of this one.
     for copies in (1, 10):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             seconds, megabytes, size = process.submit(one_member, copies).result()
         workload = f"Parser: train one member on {copies * len(train):,} trees"
         yield Row(workload, f"{seconds:.0f} s and {megabytes:.0f} MB, with {size} nonterminals")
-    train = torchgram.read("wsj_sample:train")
     test = [sentence for sentence in torchgram.read("wsj_sample:test") if len(sentence) <= 40]
     model = TreebankParser(Vocabulary.build(train, tokens="words"))
     seconds = best_seconds(lambda: Stepwise(iterations=None, step_size=0.5).fit(model, train), repeats=1)
