@@ -23,7 +23,8 @@ def _corpus_size() -> Iterator[Row]:
     em_step_timer(model, large[:16])()
     before = peak_megabytes()
     batches = list(model.batches(large))
-    plans = sum(2 * step.left.nbytes for batch in batches for step in batch.plan.steps) / 2**20
+    triples = (model.forest(model.fixed_tables(), batch).shared_plan.triples for batch in batches)
+    plans = sum(array.nbytes for own in triples for array in own) / 2**20
     model.expected_counts(batches)
     growth = peak_megabytes() - before - plans
     measured = f"{growth:.0f} MB, beside {plans:.0f} MB of plans"
