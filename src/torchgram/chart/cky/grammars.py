@@ -15,6 +15,7 @@ from torchgram.chart.cky.rules import DenseRules, Rules
 from torchgram.chart.forest import Forest, pick
 from torchgram.chart.precision import for_any_scores, widest
 from torchgram.chart.semirings import LOG, Cells, Semiring, log_sum
+from torchgram.chart.series import safe_log
 from torchgram.errors import TorchgramError
 
 #: The most rules of a low-rank grammar that are written out in full.
@@ -92,7 +93,7 @@ class LowRankForest(GrammarForest):
         else:
             tops = [side.detach().amax().nan_to_num(neginf=0) for side in (firsts, right)]
             weights = (firsts - tops[0]).exp() @ (right - tops[1]).exp().unsqueeze(1)
-            binary = (weights.masked_fill(weights == 0, 1).log() + sum(tops)).masked_fill(weights == 0, -math.inf)
+            binary = safe_log(weights) + sum(tops)
         scores = {name: table for name, table in self.scores.items() if name not in self.rule_names}
         dense = DenseForest(scores=scores | {"binary": binary}, spans=self.spans, normalized=self.normalized)
         return dense.map(lambda table: table.to(self.precisions[0].dtype))

@@ -1,6 +1,6 @@
 """A small tagger that sees a word's neighbours, which a context-free grammar does not. It is a logistic regression.
 
-Its errors are other than the grammars', so the parser weighs its opinion beside theirs.
+It makes different mistakes from the grammars, so the parser adds its log-probabilities to their tag scores.
 """
 
 import math
@@ -29,7 +29,7 @@ _TEMPLATES: list[tuple[int, str | int]] = [
 _DISTANCES = np.array([distance for distance, _ in _TEMPLATES])
 #: What stands beyond a sentence's ends.
 _EDGE = [Form("", False)] * 2
-#: The most weights. Only the commonest features are kept, and only those that were seen twice.
+#: The limit on the number of weights. The commonest features are kept, if they were seen at least twice.
 _WEIGHTS = 4_000_000
 #: For Adagrad: its passes, the tokens in an update, its rate, and the share of the features that an update ignores.
 _EPOCHS, _BATCH, _RATE, _DROPOUT = 4, 512, 0.3, 0.2
