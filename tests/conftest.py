@@ -1,8 +1,10 @@
+import gc
 import logging
 import os
 from pathlib import Path
 from typing import NamedTuple
 
+import cached_hydra
 import pytest
 from hypothesis import settings
 
@@ -10,6 +12,9 @@ from hypothesis import settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+cached_hydra.install()
+# Imports make many lasting objects, which the collector would scan again and again.
+gc.set_threshold(20_000)
 
 DATA = os.environ.get("TORCHGRAM_DATA")
 if DATA:

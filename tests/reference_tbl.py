@@ -1,5 +1,6 @@
 """Brill's method with no cleverness, on nested tuples whose leaves are positions: the tests' oracle."""
 
+from functools import cache
 from itertools import product
 
 from enumeration import crosses
@@ -8,16 +9,18 @@ from hypothesis import strategies as st
 from torchgram import Sentence
 
 
+@cache
 def leaves(tree):
-    return [tree] if isinstance(tree, int) else leaves(tree[0]) + leaves(tree[1])
+    return (tree,) if isinstance(tree, int) else leaves(tree[0]) + leaves(tree[1])
 
 
+@cache
 def spans(tree):
-    return [] if isinstance(tree, int) else [(leaves(tree)[0], leaves(tree)[-1] + 1), *spans(tree[0]), *spans(tree[1])]
+    return () if isinstance(tree, int) else ((leaves(tree)[0], leaves(tree)[-1] + 1), *spans(tree[0]), *spans(tree[1]))
 
 
 def bracketed(tree, words):
-    return Sentence(words, brackets=tuple(spans(tree)))
+    return Sentence(words, brackets=spans(tree))
 
 
 def parsed(sentence):

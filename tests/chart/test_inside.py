@@ -70,16 +70,18 @@ seeds = pytest.mark.parametrize("seed", range(12))
 def test_partition_and_counts_equal_enumeration(seed, semiring, shared, higher_order):
     case = Case(seed)
     value = inside(semiring, *case.chart(shared), higher_order=higher_order)
-    binary, emission, expected = torch.zeros(2, 2, 2).double(), torch.zeros(3, 2).double(), []
+    binary, emission, expected = np.zeros((2, 2, 2)), np.zeros((3, 2)), []
     for sentence, trees in zip(case.sentences, case.trees(), strict=True):
         expected.append(log_sum([tree[0] for tree in trees]))
         for score, nodes, rules in trees:
+            share = math.exp(score - expected[-1])
             for rule in rules:
-                binary[rule] += math.exp(score - expected[-1])
+                binary[rule] += share
             for start, end, symbol in nodes:
-                emission[sentence[start], symbol] += math.exp(score - expected[-1]) * (end - start == 1)
+                if end - start == 1:
+                    emission[sentence[start], symbol] += share
     assert value.tolist() == pytest.approx(expected)
-    torch.testing.assert_close(case.gradients(value)[:2], (binary, emission))
+    torch.testing.assert_close(case.gradients(value)[:2], (torch.tensor(binary), torch.tensor(emission)))
 
 
 @seeds

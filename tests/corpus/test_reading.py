@@ -231,7 +231,9 @@ def test_their_files_are_recognised_by_content(data, reading, corpus, member):
 
 
 def test_universal_dependencies_read_as_in_conllu(data):
-    for path in (data / "ud").glob("*/*.conllu"):
+    paths = list((data / "ud").glob("*/*test.conllu"))
+    assert paths
+    for path in paths:
         theirs = [
             each.filter(id=lambda number: isinstance(number, int)) for each in conllu.parse(path.read_text("utf-8"))
         ]

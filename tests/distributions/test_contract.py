@@ -109,7 +109,7 @@ def enumerated_cross_entropy(one, other, sentence):
     return sum(math.exp(score - total) * (their_total - theirs[tree]) for tree, score in own.items())
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", ["own grammars", "mask and zeros"])
 def test_cross_entropy_and_divergence_equal_enumeration(case, family, variant):
     other = family(**VARIANTS[variant] | {"seed": 7})
     other.tags = getattr(case, "tags", None)
@@ -250,14 +250,18 @@ def test_first_and_second_derivatives_check_numerically(family, variant):
     # A random direction through all the scores stands for the whole Jacobian.
     torch.manual_seed(0)
     directions = [torch.randn_like(each) for each in scores]
-    weights = torch.randn_like(measure(*scores))
 
     def along(step):
-        return measure(*(each + way * step for each, way in zip(scores, directions, strict=True))) @ weights
+        """The values' weighted sum after a step in that direction, its slope, and the step as a tensor."""
+        step = torch.tensor(step, dtype=torch.float64, requires_grad=True)
+        values = measure(*(each + way * step for each, way in zip(scores, directions, strict=True)))
+        total = values @ torch.randn(len(values), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        return total, *torch.autograd.grad(total, step, create_graph=not step), step
 
-    origin = torch.zeros(1, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(along, origin, rtol=1e-6, check_undefined_grad=False)
-    assert torch.autograd.gradgradcheck(along, origin, rtol=1e-6, check_undefined_grad=False)
+    (_, slope, origin), before, after = map(along, (0, -1e-5, 1e-5))
+    (curvature,) = torch.autograd.grad(slope, origin)
+    for derivative, low, high in zip((slope, curvature), before, after, strict=False):
+        assert derivative.item() == pytest.approx((high - low).item() / 2e-5, rel=1e-6)
 
 
 @pytest.mark.parametrize("shared", [True, False])

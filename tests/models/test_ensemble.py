@@ -124,7 +124,8 @@ def test_training_learns_to_parse_and_the_file_keeps_it(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [2, 3])
-def test_a_resumed_run_ends_where_a_whole_one_does(stop):
+def test_a_resumed_run_ends_where_a_whole_one_does(stop, monkeypatch):
+    monkeypatch.setattr("torchgram.trainers.stepwise._UPDATES", 5)
     train = [each for each in palindromes("train") if len(each) <= 4]
     whole, resumed = (Ensemble(Vocabulary.build(train), 3, rank=4, members=2) for _ in range(2))
     trainer = Stepwise(iterations=3)

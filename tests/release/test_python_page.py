@@ -2,27 +2,16 @@
 
 import ast
 import json
-import re
-import shlex
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
-from processes import history, torchrun
+from processes import history
+from python_page import blocks, section, write_files
 
 import torchgram
 from torchgram.models import base
-
-PAGE = (Path(__file__).parents[2] / "docs" / "python.md").read_text("utf-8")
-
-
-def section(title):
-    return PAGE.split(f"\n## {title}\n")[1].split("\n## ")[0]
-
-
-def blocks(text, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
 def test_every_public_name_loads():
@@ -46,17 +35,10 @@ def test_a_module_learns_through_the_layer():
     assert all(each.grad.any() for each in names["parser"].parameters())
 
 
-def write_files(text, folder):
-    for name, content in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)^```", text, re.M | re.S):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(content)
-    return [shlex.split(line)[1:] for line in blocks(text, "sh")[0].splitlines() if line.startswith("torchgram ")]
-
-
-def test_an_outside_grammar_trains_both_ways_resumes_and_is_distributed(cli, tmp_path, monkeypatch):
+def test_an_outside_grammar_trains_both_ways_and_resumes(cli, undrawn, tmp_path, monkeypatch):
+    """`test_ranks.py` trains it under torchrun."""
     by_em, by_gradient = write_files(section("Your own grammar"), tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
     small = ["data.limit=12", "data.test=null", "trainer.restarts=1"]
     cli(*by_gradient, *small[:2])
     cli(*by_em, *small, "trainer.iterations=2")
@@ -64,9 +46,6 @@ def test_an_outside_grammar_trains_both_ways_resumes_and_is_distributed(cli, tmp
     for out in ("by-em", "by-gradient"):
         assert history(out)[-1]["cross_entropy"] < history(out)[0]["cross_entropy"]
         assert len(cli("sample", out, "-n", 3).out.splitlines()) == 3
-    status, output = torchrun(*by_gradient[:-1], *small[:2], "out=ranks")
-    assert status == 0, output
-    assert history("ranks")[-1]["cross_entropy"] == pytest.approx(history("by-gradient")[-1]["cross_entropy"], rel=1e-3)
 
 
 def forget_plugin():

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 import torch
 from processes import finish, free_port, history, start, torchrun, wait_for_steps
+from python_page import section, write_files
 
 from torchgram import TBL, Sentence, Task, TorchgramError, TransformationList, Vocabulary, load, read
 from torchgram.runs import ranks
@@ -26,22 +27,28 @@ EXPERIMENTS = {
 data: {max_length: 6, limit: 13}
 model: {preterminals: 3, hidden: 6, encoder: 4}
 trainer: {epochs: 2, batch_size: 4}""",
+    "outside": """defaults: [override /trainer: gradient, override /model: tied]
+data: {max_length: 6, limit: 12}
+trainer: {epochs: 2, batch_size: 4}""",
 }
 
 
-def test_two_ranks_learn_what_one_process_does_in_every_job_of_a_sweep(cli):
+def test_two_ranks_learn_what_one_process_does_in_every_job_of_a_sweep(cli, tmp_path, monkeypatch):
+    write_files(section("Your own grammar"), tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
     Path("conf/experiment").mkdir(parents=True)
     for name, text in EXPERIMENTS.items():
         Path(f"conf/experiment/{name}.yaml").write_text(f"# @package _global_\n{text}\n")
     shared = [setting for setting in RUN if not setting.startswith("data.max_length")]
-    sweep = ("train", "-m", "--config-dir=conf", "experiment=restarts,missing,compound", *shared)
+    sweep = ("train", "-m", "--config-dir=conf", "experiment=restarts,missing,compound,outside", *shared)
     status, output = torchrun(*sweep)
     assert status != 0
     assert "job 1 failed: missing.txt" in output
-    assert output.count("Files in") == 2, output
+    assert output.count("Files in") == 3, output
     (two,) = Path("outputs").iterdir()
     cli(*sweep, "out=one", status=2)
-    for job in "02":
+    for job in "023":
         assert_close(two / job, Path("one", job))
     torch.testing.assert_close(load(two / "2").state_dict(), load("one/2").state_dict())
 

@@ -13,6 +13,8 @@ from torchgram.models.base import pack, unpack
 from torchgram.models.dependency.rules import unpack_rules
 from torchgram.trainers.base import Task
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 TEXT = [replace(each, brackets=(), heads=None) for each in read("carroll_charniak:test") if len(each) <= 7]
 
 

@@ -17,6 +17,8 @@ from torchgram.models.base import pack, unpack
 from torchgram.trainers.tbl.parses import Parses
 from torchgram.trainers.tbl.search import Search
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 OBJECTIVES = ("non_crossing", "f1")
 
 
