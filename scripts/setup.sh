@@ -13,7 +13,8 @@ stamp=".venv/installed-${1:-base}"
 if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml constraints.txt setup.py src -newer "$stamp" \
   \( -name '*.[ch]pp' -o ! -path 'src*' \))" ]; then
   echo "Installing torchgram into .venv; the first time takes a few minutes." >&2
-  .venv/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".${1:+[$1]}"
+  # Most of the dependencies' modules are never imported, so compiling them all to bytecode would waste a minute.
+  .venv/bin/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --editable ".${1:+[$1]}"
   touch "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"

@@ -34,7 +34,7 @@ def _seeded():
     """A test draws the same numbers whichever tests its worker ran before."""
     import torch  # Not before the number of threads is set.
 
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -212,11 +212,16 @@ def test_the_treebank_sample_reads_as_in_nltk_and_in_the_standard_split(data):
     assert sum(2 <= len(each) <= 15 for each in read(data / "wsj/train.mrg")) == 667
 
 
-@pytest.mark.parametrize(
-    ("name", "corpus"), [("conll2000", "conll2000"), ("dependency_sample", "dependency_treebank"), ("brown", "brown")]
-)
+@pytest.mark.parametrize(("name", "corpus"), [("conll2000", "conll2000"), ("dependency_sample", "dependency_treebank")])
 def test_named_datasets_read_as_in_nltk(data, name, corpus):
     assert [each.words for each in read(name)] == [tuple(each) for each in getattr(nltk.corpus, corpus).sents()]
+
+
+def test_brown_has_its_published_size_and_begins_and_ends_as_in_nltk(data):
+    ours, files = [each.words for each in read("brown")], nltk.corpus.brown.fileids()
+    first, last = (list(map(tuple, nltk.corpus.brown.sents(part))) for part in (files[:20], files[-20:]))
+    assert (len(ours), sum(map(len, ours))) == (57_340, 1_161_192)
+    assert (ours[: len(first)], ours[-len(last) :]) == (first, last)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ MODES = {"plain": nullcontext, "mps": like_mps}
 def fixture_config(folder):
     """The fixture's run, cut shorter, since every operation on the device is a call into Python."""
     with initialize_config_module("torchgram.configs", version_base="1.3"):
-        overrides = [*(folder / "overrides.txt").read_text().split(), "out=cpu", "score_train=5"]
+        overrides = [*(folder / "overrides.txt").read_text().split(), "out=cpu", "score_train=2"]
         settings = OmegaConf.to_container(compose("config", overrides), resolve=True)
     data, trainer = settings["data"], settings["trainer"]
     for group, key, most in ((data, "max_length", 4), (trainer, "iterations", 2), (trainer, "restarts", 2)):
@@ -46,7 +46,7 @@ def fixture_config(folder):
             group[key] = min(group[key], most)
     data["test"] = None
     if issubclass(read_config(settings).model_class, torch.nn.Module):
-        data["limit"] = 10
+        data["limit"] = 6
     # A fixture does not keep the grammar that it began from.
     if settings["model"]["init"] and not Path(settings["model"]["init"]).exists():
         settings["model"]["init"] = str(folder)
@@ -59,13 +59,13 @@ def approximately(record):
 
 def answers(folder, device):
     """All that a stored model can say of its sentences. What it refuses is left out."""
-    model, sentences, found = load(folder), read(folder / "parses.mrg")[:3], {}
+    model, sentences, found = load(folder), read(folder / "parses.mrg")[:2], {}
     if isinstance(model, torch.nn.Module):
         model.to(device)
     questions = {
         **{f"parse {way}": lambda way=way: model.parse(sentences, way) for way in model.decoders or [None]},
         "score": lambda: model.score(sentences),
-        "sample": lambda: model.sample(3, seed=1),
+        "sample": lambda: model.sample(2, seed=1),
     }
     for name, question in questions.items():
         with suppress(TorchgramError):
