@@ -29,6 +29,14 @@ def data():
     return Path(DATA).resolve()
 
 
+@pytest.fixture(scope="session")
+def wsj(data):
+    """The training and the test trees of the WSJ sample."""
+    from torchgram import read
+
+    return tuple(tuple(read(data / "wsj" / name)) for name in ("train.mrg", "test.mrg"))
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     """A test draws the same numbers whichever tests its worker ran before."""

@@ -204,12 +204,12 @@ def test_a_missing_nltk_corpus_is_downloaded(monkeypatch, tmp_path):
     assert [each.words for each in read("wsj_sample:test")] == [("No",)]
 
 
-def test_the_treebank_sample_reads_as_in_nltk_and_in_the_standard_split(data):
+def test_the_treebank_sample_reads_as_in_nltk_and_in_the_standard_split(wsj):
     theirs = [[tag for _, tag in each if tag != "-NONE-"] for each in nltk.corpus.treebank.tagged_sents()]
     ours = read("wsj_sample")
     assert [len(each) for each in ours] == [len(each) for each in theirs]
-    assert ours[3::4] == read(data / "wsj/test.mrg")
-    assert sum(2 <= len(each) <= 15 for each in read(data / "wsj/train.mrg")) == 667
+    assert ours[3::4] == list(wsj[1])
+    assert sum(2 <= len(each) <= 15 for each in wsj[0]) == 667
 
 
 @pytest.mark.parametrize(("name", "corpus"), [("conll2000", "conll2000"), ("dependency_sample", "dependency_treebank")])

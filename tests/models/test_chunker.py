@@ -92,8 +92,8 @@ def test_the_first_word_says_nothing_by_its_capital():
     assert capital_spans(["``", "In", "New", "York", ",", "Ana", "met", "Émile", "Zola"]) == [(7, 9)]
 
 
-def test_the_direction_and_the_chunks_of_real_text(data):
-    turkish, english = read(data / "ud/Turkish-IMST/tr_imst-ud-dev.conllu"), read(data / "wsj/train.mrg")
+def test_the_direction_and_the_chunks_of_real_text(data, wsj):
+    turkish, english = read(data / "ud/Turkish-IMST/tr_imst-ud-dev.conllu"), wsj[0]
     assert ending_ratio(english) < HEAD_FINAL_RATIO / 1.25 < HEAD_FINAL_RATIO * 1.25 < ending_ratio(turkish)
     # Right-branching trees have 40.
     assert evaluate(english[:300], trained(english).parse(english[:300]), convention="unsupervised")["sentence_f1"] > 50

@@ -10,7 +10,7 @@ from enumeration import random_brackets
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from torchgram import EM, PCFG, SCFG, Sentence, TorchgramError, Vocabulary, evaluate, load, read
+from torchgram import EM, PCFG, SCFG, Sentence, TorchgramError, Vocabulary, evaluate, load
 from torchgram.trainers.em import restart_seed
 
 
@@ -147,16 +147,16 @@ def test_settings_are_checked_in_python_too():
         SCFG(Vocabulary.build(corpus()), 100_000)
 
 
-def test_brackets_teach_structure_that_raw_text_does_not(data):
-    train, test = ([each for each in read(data / f"wsj/{name}.mrg") if len(each) <= 12] for name in ("train", "test"))
+def test_brackets_teach_structure_that_raw_text_does_not(wsj):
+    train, test = ([each for each in split if len(each) <= 12] for split in wsj)
     raw = [Sentence(each.words, each.tags) for each in train]
     with_brackets, without = (evaluate(test, trained(each, 12, iterations=40).parse(test)) for each in (train, raw))
     assert with_brackets["non_crossing"] > 85
     assert without["non_crossing"] < 70
 
 
-def test_the_longest_wsj_sentence_parses_with_a_finite_score(data):
-    sentences = read([data / "wsj/train.mrg", data / "wsj/test.mrg"])
+def test_the_longest_wsj_sentence_parses_with_a_finite_score(wsj):
+    sentences = wsj[0] + wsj[1]
     longest = max(sentences, key=len)
     model = trained([each for each in sentences if len(each) <= 20], 5, iterations=5)
     assert len(longest) == 249

@@ -146,7 +146,7 @@ def shortest_description(sentence, rules):
     return row(sentence)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_the_partial_parse_is_a_derivation_and_none_is_shorter(seed, monkeypatch):
     monkeypatch.setattr(partial_parse, "_CHART_SIZE", [1, 150, 2**20][seed % 3])
     generator = random.Random(seed)

@@ -180,11 +180,6 @@ def test_tag_noise_in_a_run_reaches_the_training_tags_alone(cli):
     assert last["train_f1"] != last["test_f1"] == evaluate(clean, torchgram.load("run").parse(clean))["f1"]
 
 
-@pytest.fixture(scope="module")
-def wsj(data):
-    return [torchgram.read(data / "wsj" / name) for name in ("train.mrg", "test.mrg")]
-
-
 def up_to(length, splits):
     return [[each for each in split if 2 <= len(each) <= length] for split in splits]
 
