@@ -143,6 +143,15 @@ def test_a_bad_setting_is_one_error_before_any_work(cli, trees, override, messag
     assert [path.name for path in Path().iterdir()] == ["trees.mrg"]
 
 
+def test_the_training_score_is_of_sentences_from_the_whole_corpus(cli):
+    left, right = "(S (X (A a) (A a)) (A a))\n", "(S (A a) (X (A a) (A a)))\n"
+    Path("sorted.mrg").write_text(left * 10 + right * 10)
+    cli("train", "data.train=sorted.mrg", *QUICK, "score_train=4", "out=run")
+    # Either tree has both spans of half the sentences, and one span of the others.
+    assert (metrics()["train"]["sentences"], metrics()["train"]["f1"]) == (4, 75)
+    assert metrics()["baselines"]["left_branching"]["f1"] == 75
+
+
 def test_an_earlier_run_is_never_overwritten(cli, trees):
     cli("train", trees, *QUICK, "out=run")
     before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}

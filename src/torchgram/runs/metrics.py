@@ -70,7 +70,7 @@ def _against_baselines(model: Model, gold: Sequence[Sentence], parses: Sequence[
     drop = config.convention == "unsupervised" or model.vocabulary.punctuation == "drop"
     pairs = [
         (truth.keeping(kept), parse.keeping(kept))
-        for truth, parse in zip(gold, parses, strict=False)
+        for truth, parse in zip(gold, parses, strict=True)
         if (kept := word_positions(truth) if drop else range(len(truth)))
     ]
     gold, parses = zip(*pairs, strict=True) if pairs else ((), ())
@@ -92,7 +92,7 @@ def _against_baselines(model: Model, gold: Sequence[Sentence], parses: Sequence[
 
 def _examples(model: Model, sentences: Sequence[Sentence], parses: Sequence[Sentence] | None) -> list[Metrics]:
     """A few parses that are small enough to draw."""
-    candidates = range(len(parses or sentences))
+    candidates = range(len(sentences))
     numbers = [at for at in candidates if 5 <= len(sentences[at]) <= 12]
     numbers = numbers or [at for at in candidates if len(sentences[at]) <= 30]
     numbers = numbers[:: max(1, len(numbers) // _EXAMPLES)][:_EXAMPLES]
@@ -113,16 +113,23 @@ def _objective(scores: Metrics, bracketed: bool) -> float | None:
     return scores.get("cross_entropy" if bracketed else "raw_cross_entropy", error)
 
 
+def _spread(sentences: list[Sentence], count: int) -> list[Sentence]:
+    """At most `count` of them, evenly spaced, since a corpus is often in order of genre or of length."""
+    count = min(count, len(sentences))
+    return [sentences[number * len(sentences) // count] for number in range(count)]
+
+
 def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple[Metrics, Splits]:
     """The run's metrics and its parses. `seen` is each split as training saw it, or would have."""
     metrics: Metrics = {"train": {}, "dev": {}, "test": {}, "baselines": {}}
     parses: Splits = {}
+    golds = splits | {"train": _spread(splits["train"], config.score_train)}
     options: dict[str, Any] = {"convention": config.convention, "punctuation": model.vocabulary.punctuation}
     for name, sentences in splits.items():
-        gold = sentences[: config.score_train] if name == "train" else sentences
+        gold = golds[name]
         scored = any(map(has_tree, gold))
         if scored and len(gold) < len(sentences):
-            log.info("train: parsing the first %d sentences to score them (score_train)", len(gold))
+            log.info("train: parsing %d of the %d sentences to score them (score_train)", len(gold), len(sentences))
         metrics[name] = {"total_sentences": len(sentences), "sentences": len(sentences)}
         with progress.phase(f"scoring {name}"):
             metrics[name] |= _cross_entropies(model, seen[name])
@@ -139,9 +146,9 @@ def measure(model: Model, splits: Splits, seen: Splits, config: Config) -> tuple
                     metrics["confusions"] = labelled.confusions(gold, parses[name])
         metrics[name]["unknown_tokens"] = model.vocabulary.unknown_tokens(seen[name]).total()
     if name := metrics.get("baselines_split", ""):
-        metrics |= _against_baselines(model, splits[name], parses[name], config)
+        metrics |= _against_baselines(model, golds[name], parses[name], config)
     shown = name or next(iter(parses), "train")
-    metrics["examples"] = _examples(model, splits[shown], parses.get(shown))
+    metrics["examples"] = _examples(model, (golds if shown in parses else splits)[shown], parses.get(shown))
     with progress.phase("describing the symbols"):
         metrics |= measure_symbols(model, splits["train"])
     if grammar := generating_grammar(config.data):
