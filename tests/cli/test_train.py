@@ -143,6 +143,23 @@ def test_a_bad_setting_is_one_error_before_any_work(cli, trees, override, messag
     assert [path.name for path in Path().iterdir()] == ["trees.mrg"]
 
 
+def test_a_model_or_a_sentence_in_place_of_a_file_gets_the_right_command(cli, trees):
+    cli("train", trees, *QUICK, "out=a run")
+    for pair in (("a run", "trees.mrg"), ("trees.mrg", "a run")):
+        assert "torchgram parse 'a run' trees.mrg | torchgram eval trees.mrg" in cli("eval", *pair, status=2).err
+    assert "if this is a sentence" in cli("parse", "a run", "it ran.", status=2).err
+    assert "if this is a sentence" not in cli("parse", "a run", "my trees.mrg", status=2).err
+    assert "name the folder a run" in cli("parse", "a run/grammar.txt", "trees.mrg").err
+
+
+def test_a_little_raw_text_gets_a_warning_and_the_reason_for_having_no_scores(cli):
+    Path("text").write_text("the dog ran .\na cat saw the dog .\n")
+    small = ("model.students=1", "model.hidden=4", "trainer.iterations=1")
+    result = cli("train", "experiment=raw_text", "data.train=text", *small)
+    assert "2 sentences are few" in result.err
+    assert "No parses were scored" in result.out
+
+
 def test_the_training_score_is_of_sentences_from_the_whole_corpus(cli):
     left, right = "(S (X (A a) (A a)) (A a))\n", "(S (A a) (X (A a) (A a)))\n"
     Path("sorted.mrg").write_text(left * 10 + right * 10)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 import sys
 from argparse import Namespace
 from itertools import compress
@@ -26,6 +27,7 @@ from torchgram.evaluation.scores import (
     sentence_counts,
     summarize,
 )
+from torchgram.files import expand_home
 from torchgram.text_table import fit_table
 
 log = logging.getLogger(__name__)
@@ -75,6 +77,12 @@ def _options(arguments: list[str]) -> Namespace:
         parser.error("the unsupervised convention always drops punctuation")
     if [options.gold, options.predicted, options.against].count("-") > 1:
         parser.error("only one of the files can be standard input")
+    for model, gold in ((options.gold, options.predicted), (options.predicted, options.gold)):
+        if (expand_home(model) / "model.safetensors").is_file() or model.endswith(".safetensors"):
+            model, gold = shlex.quote(model), shlex.quote("GOLD" if gold == "-" else gold)
+            raise TorchgramError(
+                f"{model} is a model, and eval takes parses: torchgram parse {model} {gold} | torchgram eval {gold}"
+            )
     return options
 
 

@@ -79,7 +79,10 @@ def expand(source: str | os.PathLike[str]) -> list[Path]:
         return [path]
     if matches := sorted(glob.glob(str(path), recursive=True)):  # noqa: PTH207 (Path.glob takes no absolute pattern)
         return list(dict.fromkeys(file for match in matches for file in expand(match)))
-    raise TorchgramError(f"{path}: " + ("no file matches" if set("*?[") & set(str(path)) else "no such file or folder"))
+    cause = "no file matches" if set("*?[") & set(str(path)) else "no such file or folder"
+    if " " in path.name and len(path.parts) == 1 and not path.suffix[1:].isalnum():
+        cause += "; if this is a sentence, put it in a file or on standard input"
+    raise TorchgramError(f"{path}: {cause}")
 
 
 def _sniff_encoding(data: bytes) -> str | None:

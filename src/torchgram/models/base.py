@@ -135,7 +135,7 @@ class Model(ABC):
             if (kept := self.vocabulary.positions(sentence))
         }
         if unknown := self.vocabulary.unknown_tokens(list(seen.values())):
-            examples = " ".join(token for token, _ in unknown.most_common(5))
+            examples = " ".join(repr(token) for token, _ in unknown.most_common(5))
             total = sum(map(len, seen.values()))
             log.warning("%d of %d tokens are unknown to the model, such as: %s", unknown.total(), total, examples)
         return seen

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 _BETAS = (0.75, 0.999)
 #: About how much of the work is the chunker's.
 _CHUNKER_SHARE = 0.03
+#: With 1,000 WSJ sentences the students added about a point of F1 to the chunker's, however many epochs they had.
+_FEW_SENTENCES = 2000
 
 
 def _state(stage: int, step: Step) -> State:
@@ -60,6 +62,12 @@ class Teaching(Trainer):
     def steps(self, model: TaughtParser, task: Task) -> Iterator[Step]:
         """Stage 0 is the chunker's, and the others are the students'."""
         first, within = (task.state["stage"], task.state["within"]) if task.state else (0, None)
+        if len(task.train) < _FEW_SENTENCES:
+            log.warning(
+                "%d sentences are few for learning from raw text, so expect rough phrases, and symbols that mean "
+                "little; the scores in the manual come from over 10,000",
+                len(task.train),
+            )
         if not first:
             for step in Chunking(iterations=self.iterations).steps(model.chunker, replace(task, state=within)):
                 values = {"iteration": step.values["iteration"], "chunker_cross_entropy": step.values["cross_entropy"]}

@@ -71,7 +71,7 @@ class Chunker(Model):
             self.branching = "left" if ratio > HEAD_FINAL_RATIO else "right"
             log.info(
                 "chose model.branching=%s: the endings of sentences' last words are %.1f times as distinctive as "
-                "those of their first, and above %g suggests a head-final language",
+                "those of their first, and above %g suggests a head-final language; set it yourself if you know",
                 *(self.branching, ratio, HEAD_FINAL_RATIO),
             )
 

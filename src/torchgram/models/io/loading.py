@@ -1,5 +1,6 @@
 """Opening whatever may stand for a model: a run's folder, a model file or a written grammar."""
 
+import logging
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from torchgram.files import expand_home
 from torchgram.models.base import Model, unpack
 from torchgram.models.io.archive import read_archive
 from torchgram.models.pcfg import PCFG
+
+log = logging.getLogger(__name__)
 
 MODEL_FILE = "model.safetensors"
 
@@ -54,6 +57,10 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Model:
         raise TorchgramError(f"{path}: no such model file, run folder or grammar")
     # A pipe can be read only once, and only a grammar comes through one.
     if not (path.is_file() and is_archive(path)):
+        if path.name == "grammar.txt" and path.with_name(MODEL_FILE).exists():
+            log.warning(
+                "%s may leave out much of the run's model; to use it all, name the folder %s", path, path.parent
+            )
         return PCFG.from_text(_grammar_text(path, encoding), str(path))
     archive = read_archive(path)
     try:

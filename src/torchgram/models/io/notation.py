@@ -1,4 +1,4 @@
-"""Grammars as text: NLTK's PCFG notation, and what NLTK prints for a grammar.
+"""Grammars as text: NLTK's PCFG notation, what NLTK prints for a grammar, and what textbooks write.
 
 NLTK's own reader is not used: it refuses exponents and a treebank's symbols, and its errors do not always name a line.
 """
@@ -15,6 +15,7 @@ import numpy as np
 
 from torchgram.corpus.generation import Terminal
 from torchgram.errors import TorchgramError
+from torchgram.models.io.textbook import Children, Textbook, advice
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,8 @@ _TOLERANCE = 0.01
 _HEADER = re.compile(r"Grammar with (\d+) productions \(start state = (\S+)\)")
 # A symbol may hold the arrow's characters, as NP|<NN--RRB-> does, so an arrow between spaces is looked for first.
 _SIDES = re.compile(r"(\S+)\s+->(.*)|(\S+?)->(.*)")
+_ARROWS = ("->", "→", "⟶", "::=")
+_TEXTBOOK_SIDES = re.compile(r"(\S+?)\s*(?:→|⟶|-->|::=)(.*)")
 #: The rule of the treebank's tag #, which is no comment.
 _POUND_RULE = re.compile(r"""#\s+->\s*(?:'[^']+'|"[^"]+")\s*(?:\[[^\]]*\])?""")
 #: A name with a character of the notation in it, unless it is a terminal in quotes.
@@ -43,7 +46,7 @@ _APOSTROPHE = "-U+0027-"
 
 class Rule(NamedTuple):
     parent: str
-    children: tuple[str | Terminal, ...]
+    children: Children
     probability: float
 
 
@@ -69,9 +72,9 @@ def _refuse_features(text: str) -> None:
 
 
 def _sides(statement: str) -> tuple[str, str]:
-    _refuse_features(statement.partition("->")[0])
-    if not (sides := _SIDES.fullmatch(statement)):
-        raise TorchgramError(f"expected a rule such as S -> NP VP [0.5], not {statement[:60]!r}")
+    _refuse_features(re.split("|".join(_ARROWS), statement, maxsplit=1)[0])
+    if not (sides := _SIDES.fullmatch(statement) or _TEXTBOOK_SIDES.fullmatch(statement)):
+        raise TorchgramError(f"expected a rule such as S -> NP VP or S -> NP VP [0.5], not {statement[:60]!r}")
     return (sides[1], sides[2]) if sides[1] else (sides[3], sides[4])
 
 
@@ -109,8 +112,8 @@ def _read_rules(parent: str, body: str, odd_names: Container[str], printed: bool
                 raise TorchgramError(f"[{item['number']}] is not a probability, a count or a weight")
         elif item["terminal"] and len(item["terminal"]) > 2:
             children.append(_terminal(item["terminal"], printed))
-        elif item["symbol"] == "->":
-            raise TorchgramError("a second -> on one line")
+        elif item["symbol"] in _ARROWS:
+            raise TorchgramError(f"a second {item['symbol']} on one line")
         elif item["symbol"]:
             children.append(item["symbol"])
         position = item.end()
@@ -128,13 +131,20 @@ def _some(names: Iterable[str]) -> str:
     return ", ".join(listed[:5]) + (f" and {len(listed) - 5:,} more" if len(listed) > 5 else "")
 
 
+def _textbook(rules: Sequence[Rule]) -> Textbook | None:
+    """None if every symbol has rules, so that there is nothing more to read."""
+    parents, children = {rule.parent for rule in rules}, {child for rule in rules for child in rule.children}
+    symbols = {child for child in children if isinstance(child, str)}
+    return Textbook(parents, symbols - parents, symbols != children) if symbols - parents else None
+
+
 class _Reader:
     """A grammar's rules with their numbers as written, and its start symbol."""
 
     def __init__(self, text: str, name: str) -> None:
         self.name, self.start, self.promised = name, "", None
         self.rules: list[Rule] = []
-        self.lines: dict[tuple[str, tuple[str | Terminal, ...]], int] = {}
+        self.lines: dict[tuple[str, Children], int] = {}
         statements: list[tuple[int, str, str]] = []
         repeats, line = [], 0
         try:
@@ -148,8 +158,12 @@ class _Reader:
                     statements.append((line, *_sides(statement)))
             # A treebank's symbols, such as '' and #, are told from the notation by having rules.
             odd_names = {parent for _, parent, _ in statements if _ODD_NAME.match(parent)}
+            written: list[tuple[int, Rule]] = []
             for line, parent, body in statements:
-                for rule in _read_rules(parent, body, odd_names, self.promised is not None):
+                written += ((line, rule) for rule in _read_rules(parent, body, odd_names, self.promised is not None))
+            textbook = _textbook([rule for _, rule in written])
+            for line, abbreviated in written:
+                for rule in self._expanded(abbreviated, textbook) if textbook else (abbreviated,):
                     if rule[:2] not in self.lines:
                         self.lines[rule[:2]] = line
                         self.rules.append(rule)
@@ -161,9 +175,28 @@ class _Reader:
             raise TorchgramError(f"{name}:{line}: {error}") from None
         if repeats:
             log.warning("%s:%d: a repeated rule counts once (%d in all)", name, repeats[0], len(repeats))
-        if self.promised not in (None, found := len(self.rules) + len(repeats)):
-            log.warning("%s: the header says %d rules, but there are %d", name, self.promised, found)
+        if self.promised not in (None, len(written)):
+            log.warning("%s: the header says %d rules, but there are %d", name, self.promised, len(written))
+        self.unnumbered = all(math.isnan(rule.probability) for rule in self.rules)
+        if textbook:
+            self._finish(textbook)
         self.grouped = by_parent(self.rules)
+
+    def _expanded(self, rule: Rule, textbook: Textbook) -> list[Rule]:
+        sides = textbook.expand(rule.children)
+        if len(self.rules) + len(sides) > RULE_LIMIT:
+            raise TorchgramError(f"the optional symbols make more than the limit of {RULE_LIMIT:,} rules")
+        return [Rule(rule.parent, side, rule.probability * share) for side, share in sides.items()]
+
+    def _finish(self, textbook: Textbook) -> None:
+        """Add the rules of repetitions, and say how the symbols without rules were read."""
+        self.rules += (Rule(parent, children, 0.5) for parent, children in textbook.repetitions())
+        if textbook.abbreviations:
+            log.info("%s: read as optional or repeated: %s", self.name, _some(textbook.abbreviations))
+        if textbook.words:
+            # A capital is the likeliest sign of a nonterminal whose rules were forgotten.
+            words = _some(sorted(textbook.words, key=lambda word: not word[0].isupper()))
+            log.warning("%s has no quotes, so the symbols that have no rules are read as words: %s", self.name, words)
 
     def place(self, rule: Rule) -> str:
         return f"{self.name}:{self.lines[rule[:2]]}"
@@ -172,17 +205,21 @@ class _Reader:
         if start not in self.grouped:
             raise TorchgramError(f"{self.name}: the start symbol {start} has no rules")
         below = {
-            parent: {child: rule for rule in own for child in rule.children if isinstance(child, str)}
+            parent: {child for rule in own for child in rule.children if isinstance(child, str)}
             for parent, own in self.grouped.items()
         }
-        if undefined := {child: rule for own in below.values() for child, rule in own.items() if child not in below}:
-            first = next(iter(undefined.values()))
-            log.warning("%s: no rules for %s; a terminal needs quotes", self.place(first), _some(undefined))
+        if undefined := set().union(*below.values()) - below.keys():
+            uses = [(child, rule) for rule in self.rules for child in rule.children if child in undefined]
+            (symbol, first), names = uses[0], _some(dict.fromkeys(str(child) for child, _ in uses))
+            log.warning("%s: no rules for %s; %s", self.place(first), names, advice(str(symbol), below))
         reached, order = {start}, [start]
         for parent in order:
-            order += (new := below.get(parent, {}).keys() - reached)
+            order += (new := below.get(parent, set()) - reached)
             reached |= new
-        if 2 * (usable := sum(len(self.grouped.get(parent, ())) for parent in reached)) < len(self.rules):
+        usable = sum(len(self.grouped.get(parent, ())) for parent in reached)
+        # The first rule's parent is hardly meant as the start if it is part of a phrase that it cannot reach.
+        part_of_another = not self.start and any(start in below[parent] for parent in below.keys() - reached)
+        if part_of_another or 2 * usable < len(self.rules):
             log.warning(
                 "%s: the start symbol %s reaches only %d of the %d rules; to name another, add a line %%start SYMBOL",
                 *(self.name, start, usable, len(self.rules)),
@@ -204,7 +241,7 @@ class _Reader:
                 raise TorchgramError(f"{self.place(own[0])}: the probabilities of {parent} sum to {total:g}")
             elif abs(total - 1) > _TOLERANCE + 1e-12 or max(numbers) > 1:
                 totals[parent] = total
-        if all(math.isnan(rule.probability) for rule in self.rules):
+        if self.unnumbered:
             log.warning("%s has no probabilities, so each nonterminal's rules are equally likely", self.name)
         elif shares:
             log.warning(
@@ -225,7 +262,7 @@ class _Reader:
 
 def read_grammar(text: str, name: str) -> tuple[list[Rule], str]:
     """The rules and the start symbol."""
-    if (count := text.count("->") + text.count("|") - text.count("|<")) > RULE_LIMIT:
+    if (count := sum(map(text.count, _ARROWS)) + text.count("|") - text.count("|<")) > RULE_LIMIT:
         raise TorchgramError(f"{name}: about {count:,} rules, over the limit of {RULE_LIMIT:,}")
     reader = _Reader(text, name)
     if not reader.rules:

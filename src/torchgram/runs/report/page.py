@@ -61,6 +61,8 @@ def score_table(metrics: Mapping[str, Any]) -> Table:
     notes = [f"Scores are in percent, by the {metrics['convention']!r} convention."] if "f1" in shown else []
     if labelled:
         notes = [_LABELLED_NOTES[labelled]]
+    if not metrics["baselines"]:
+        notes.append("No parses were scored, which takes gold trees in data.test. The report shows what was learned.")
     if "cross_entropy" in shown:
         notes.append(BITS_NOTE)
     if others := [f"{name.replace('_', ' ')} {value:.4g}" for name, value in truth.items() if name not in HEADLINES]:
