@@ -46,7 +46,7 @@ def fixture_config(folder):
             group[key] = min(group[key], most)
     data["test"] = None
     if issubclass(read_config(settings).model_class, torch.nn.Module):
-        data["limit"] = 6
+        data["limit"] = 10
     # A fixture does not keep the grammar that it began from.
     if settings["model"]["init"] and not Path(settings["model"]["init"]).exists():
         settings["model"]["init"] = str(folder)
