@@ -163,7 +163,7 @@ class _Reader:
                 written += ((line, rule) for rule in _read_rules(parent, body, odd_names, self.promised is not None))
             textbook = _textbook([rule for _, rule in written])
             for line, abbreviated in written:
-                for rule in self._expanded(abbreviated, textbook) if textbook else (abbreviated,):
+                for rule in self._expanded(abbreviated, textbook, len(repeats)) if textbook else (abbreviated,):
                     if rule[:2] not in self.lines:
                         self.lines[rule[:2]] = line
                         self.rules.append(rule)
@@ -182,9 +182,9 @@ class _Reader:
             self._finish(textbook)
         self.grouped = by_parent(self.rules)
 
-    def _expanded(self, rule: Rule, textbook: Textbook) -> list[Rule]:
+    def _expanded(self, rule: Rule, textbook: Textbook, repeats: int) -> list[Rule]:
         sides = textbook.expand(rule.children)
-        if len(self.rules) + len(sides) > RULE_LIMIT:
+        if len(self.rules) + repeats + len(sides) > RULE_LIMIT:
             raise TorchgramError(f"the optional symbols make more than the limit of {RULE_LIMIT:,} rules")
         return [Rule(rule.parent, side, rule.probability * share) for side, share in sides.items()]
 
