@@ -83,5 +83,6 @@ def test_too_many_optional_symbols_are_refused(monkeypatch):
     monkeypatch.setattr("torchgram.models.io.notation.RULE_LIMIT", 4)
     with pytest.raises(TorchgramError, match=r"g:2: .*limit of 4 rules"):
         rules("A -> 'a'\nS -> (A) 'b' (A)")
-    with pytest.raises(TorchgramError, match=r"g:3: .*limit of 4 rules"):
+    monkeypatch.setattr("torchgram.models.io.notation.RULE_LIMIT", 5)
+    with pytest.raises(TorchgramError, match=r"g:4: .*limit of 5 rules"):
         rules("A -> 'a'\n" + "S -> (A) 'b'\n" * 3)
