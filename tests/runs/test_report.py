@@ -93,3 +93,22 @@ def test_sharing_only_the_start_symbol_with_the_gold_gives_no_labelled_scores():
     for induced in ("(S (S (DT the) (NN dog)) (VB ran))", "(S (N1 (DT the) (NN dog)) (VB ran))"):
         assert "labelled_f1" not in evaluate(GOLD[:1], trees(induced))
     assert evaluate(GOLD[:1], GOLD[:1])["labelled_f1"] == 100
+
+
+def test_a_report_shortens_long_confusions_and_says_when_its_scores_are_of_training_sentences(cli):
+    words = " ".join(f"(NN w{number})" for number in range(9))
+    Path("train.mrg").write_text("".join(f"(S ({label} {words}) (VB ran))\n" for label in ("NP", "NP", "NP", "ADJP")))
+    settings = ("experiment=parser", "data.train=train.mrg", "model.members=1", "trainer.iterations=1")
+    caution = "These are training sentences"
+    assert caution in " ".join(cli("train", *settings, "out=run").out.split())
+    assert ">w0 w1 w2 w3 … w7 w8</td>" in Path("run/report.html").read_text("utf-8")
+    assert caution not in " ".join(cli("train", *settings, "data.test=train.mrg", "out=tested").out.split())
+
+
+def test_the_drawn_parses_are_those_with_gold_trees(cli):
+    Path("text.txt").write_text("the dog saw a dog\n" * 20)
+    Path("tree.mrg").write_text("(S (NP (DT a) (NN dog)) (VP (VB saw) (NP (DT the) (NN dog))))\n")
+    settings = ("data.tokens=words", "model.nonterminals=2", "trainer.iterations=1", "trainer.restarts=1")
+    cli("train", "data.train=[text.txt,tree.mrg]", *settings, "score_train=0", "out=run")
+    (example,) = json.loads(Path("run/metrics.json").read_text("utf-8"))["examples"]
+    assert example["gold"]["words"] == ["a", "dog", "saw", "the", "dog"]

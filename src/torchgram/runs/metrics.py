@@ -91,10 +91,11 @@ def _against_baselines(model: Model, gold: Sequence[Sentence], parses: Sequence[
 
 
 def _examples(model: Model, sentences: Sequence[Sentence], parses: Sequence[Sentence] | None) -> list[Metrics]:
-    """A few parses that are small enough to draw."""
+    """A few parses that are small enough to draw, with gold trees if there are any."""
     candidates = range(len(sentences))
     numbers = [at for at in candidates if 5 <= len(sentences[at]) <= 12]
     numbers = numbers or [at for at in candidates if len(sentences[at]) <= 30]
+    numbers = [at for at in numbers if has_tree(sentences[at])] or numbers
     numbers = numbers[:: max(1, len(numbers) // _EXAMPLES)][:_EXAMPLES]
     chosen = [sentences[at] for at in numbers]
 

@@ -62,7 +62,9 @@ def score_table(metrics: Mapping[str, Any]) -> Table:
     if labelled:
         notes = [_LABELLED_NOTES[labelled]]
     if not metrics["baselines"]:
-        notes.append("No parses were scored, which takes gold trees in data.test. The report shows what was learned.")
+        notes.append("No parses were scored; for scores, give gold trees in data.test.")
+    elif labelled and metrics["baselines_split"] == "train":
+        notes.append("These are training sentences; for a fair score, give others in data.test.")
     if "cross_entropy" in shown:
         notes.append(BITS_NOTE)
     if others := [f"{name.replace('_', ' ')} {value:.4g}" for name, value in truth.items() if name not in HEADLINES]:

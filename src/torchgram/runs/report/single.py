@@ -13,7 +13,7 @@ from torchgram.files import write_atomically
 from torchgram.runs.folder import REPORT, flatten
 from torchgram.runs.report.charts import Plot, curves
 from torchgram.runs.report.page import HEADLINES, Table, read_history, render, score_table
-from torchgram.runs.report.symbols import heat_maps, symbol_table, with_symbol_comments
+from torchgram.runs.report.symbols import heat_maps, shorten, symbol_table, with_symbol_comments
 
 _RULES_SHOWN, _ROWS_SHOWN = 400, 300
 _RESTARTS = "Restarts"
@@ -61,10 +61,10 @@ def _length_charts(metrics: Mapping[str, Any]) -> list[Plot]:
 
 
 def _confusions(metrics: Mapping[str, Any]) -> Table:
-    rows = [
-        [row["kind"], row["gold"], row["predicted"], str(row["count"]), " · ".join(row["examples"])]
-        for row in metrics.get("confusions", [])
-    ]
+    rows = []
+    for row in metrics.get("confusions", []):
+        examples = " · ".join(shorten(words.split(" ")) for words in row["examples"])
+        rows.append([row["kind"], row["gold"], row["predicted"], str(row["count"]), examples])
     note = "A phrase or relation is counted where its span or head is right and only its label is wrong."
     return Table(["", "gold", "predicted", "times", "examples"], rows, note)
 

@@ -24,7 +24,7 @@ class HeatMap(NamedTuple):
     rows: Sequence[tuple[str, Sequence[Cell]]]
 
 
-def _shorten(phrase: Sequence[str]) -> str:
+def shorten(phrase: Sequence[str]) -> str:
     shown = phrase if len(phrase) <= _PHRASE_TOKENS else [*phrase[:4], "…", *phrase[-2:]]
     return " ".join(shown)
 
@@ -35,7 +35,7 @@ def symbol_table(metrics: Mapping[str, Any]) -> Table:
     has_gold, rows = any(row["gold_share"] is not None for row in symbols["rows"]), []
     for row in symbols["rows"]:
         match = f"{row['gold_label']} {row['gold_share']:.0f}%" if row["gold_label"] else "none"
-        typical = " · ".join(f"{_shorten(phrase)} ({count})" for phrase, count in row["typical"])
+        typical = " · ".join(f"{shorten(phrase)} ({count})" for phrase, count in row["typical"])
         gold = ["" if row["gold_share"] is None else match] * has_gold
         rows.append([row["symbol"], str(row["uses"]), f"{row['mean_length']:.1f}", *gold, typical])
     note = f"Counted in the parses of {symbols['sentences']} training sentences. Length is the mean, in tokens."
