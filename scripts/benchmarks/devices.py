@@ -121,10 +121,11 @@ def _against_the_cpu(name: str) -> Iterator[Row]:
         scores, parses, *seconds = _measure(workload, copy.deepcopy(model).to(device), sentences)
         cpu_scores, cpu_parses, *cpu_seconds = _measure(workload, model, sentences)
         error, f1 = float((scores / cpu_scores - 1).abs().max()), evaluate(cpu_parses, parses)["f1"]
-        yield Row(
-            f"{workload.name}: {device} against the CPU, after 4 steps",
-            f"log-probabilities within {error:.1e}; parses agree at {f1:.1f} F1",
-        )
+        agreement = f"log-probabilities within {error:.1e}; parses agree at {f1:.1f} F1"
+        # Written so that a NaN fails too.
+        if not (error <= _TOLERANCE and f1 >= _LEAST_F1):
+            sys.exit(f"{workload.name}: {device} does not agree with the CPU: {agreement}")
+        yield Row(f"{workload.name}: {device} against the CPU, after 4 steps", agreement)
         jobs = workload.step, f"parse {len(sentences)} sentences"
         for job, own, on_cpu in zip(jobs, seconds, cpu_seconds, strict=True):
             yield Row(

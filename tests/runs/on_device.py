@@ -189,3 +189,22 @@ def test_memory_bounds_the_blocks():
             model.parse(sentences)
         largest[model.memory] = tally.largest / 2**20
     assert largest[8] <= 8 / 16 < 4 < largest[1024]
+
+
+@pytest.mark.parametrize("factor", [1, 1.01, math.nan])
+def test_the_benchmark_fails_if_a_device_disagrees_with_the_cpu(factor, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    import benchmark
+    from benchmarks import devices
+
+    score = torchgram.SCFG.score
+
+    def faulty(model, sentences):
+        on_device = next(model.parameters()).device.type == NAME
+        return [value * (factor if on_device else 1) for value in score(model, sentences)]
+
+    monkeypatch.setattr(torchgram.SCFG, "score", faulty)
+    monkeypatch.setattr(devices, "_simulation", lambda: simulated_device)
+    monkeypatch.setattr(devices, "_WORKLOADS", [devices._WORKLOADS[0]._replace(length=4)])
+    with nullcontext() if factor == 1 else pytest.raises(SystemExit, match="does not agree with the CPU"):
+        assert f"{NAME} against the CPU" in benchmark.measure("devices", NAME)[0]
