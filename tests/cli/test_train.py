@@ -143,6 +143,14 @@ def test_a_bad_setting_is_one_error_before_any_work(cli, trees, override, messag
     assert [path.name for path in Path().iterdir()] == ["trees.mrg"]
 
 
+def test_a_refused_pair_is_offered_only_pairs_that_work(cli, trees):
+    refusal = cli("train", trees, "model=neural_pcfg", "trainer=merge", status=2).err
+    assert refusal.rstrip().endswith("neural_pcfg takes trainer=gradient")
+    refusal = cli("train", trees, "model=chunker", "trainer=em", status=2).err
+    assert "scfg" in refusal
+    assert "neural_pcfg" not in refusal
+
+
 def test_a_model_or_a_sentence_in_place_of_a_file_gets_the_right_command(cli, trees):
     cli("train", trees, *QUICK, "out=a run")
     for pair in (("a run", "trees.mrg"), ("trees.mrg", "a run")):

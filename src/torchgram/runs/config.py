@@ -14,6 +14,7 @@ from torchgram.evaluation.scores import Convention, Punctuation
 from torchgram.models.base import Model
 from torchgram.settings import Count, NonNegative, Positive, Range, Share, check_settings
 from torchgram.trainers.base import Trainer
+from torchgram.trainers.em import EM
 
 Sources = str | list[str] | None
 
@@ -99,17 +100,15 @@ def _options(group: str, base: type) -> dict[str, Any]:
     return options
 
 
+def _trains(trainer: type[Trainer], model: type[Model]) -> bool:
+    return issubclass(model, trainer.models) and (not issubclass(trainer, EM) or getattr(model, "reestimable", True))
+
+
 def _check_pair(config: Config) -> None:
     model, trainer = config.model_class, config.trainer_class
     if not issubclass(model, trainer.models):
-        models = [
-            name for name, model_class in _options("model", Model).items() if issubclass(model_class, trainer.models)
-        ]
-        trainers = [
-            name
-            for name, trainer_class in _options("trainer", Trainer).items()
-            if issubclass(model, trainer_class.models)
-        ]
+        models = [name for name, other in _options("model", Model).items() if _trains(trainer, other)]
+        trainers = [name for name, other in _options("trainer", Trainer).items() if _trains(other, model)]
         raise TorchgramError(
             f"the {trainer.__name__} trainer cannot train a {model.kind} model. It takes model={'|'.join(models)}; "
             f"{model.kind} takes trainer={'|'.join(trainers)}"
