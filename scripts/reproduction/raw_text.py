@@ -63,7 +63,7 @@ def wsj() -> Iterator[Row]:
         "one student": "With one student, not four",
         "students": "The four taught students, parsing without their teachers",
         "teacher": "The chunker alone, with `model.binary=true`",
-        "flat both": "The recipe with `model.binary=false`, which published parsers are not",
+        "flat both": "The recipe with `model.binary=false` (published parsers are binary)",
         "flat teacher": "The chunker alone, likewise not binary",
     }.items():
         scores = values(parts, name)[: 1 if "teacher" in name else None]
