@@ -146,7 +146,8 @@ class _Reader:
         self.rules: list[Rule] = []
         self.lines: dict[tuple[str, Children], int] = {}
         statements: list[tuple[int, str, str]] = []
-        repeats, line = [], 0
+        repeats: list[int] = []
+        line = 0
         try:
             for line, statement in _statements(text):
                 if directive := re.fullmatch(r"%\s*start\s+(\S+)", statement):
