@@ -14,7 +14,6 @@ from torchgram.evaluation.scores import Convention, Punctuation
 from torchgram.models.base import Model
 from torchgram.settings import Count, NonNegative, Positive, Range, Share, check_settings
 from torchgram.trainers.base import Trainer
-from torchgram.trainers.em import EM
 
 Sources = str | list[str] | None
 
@@ -100,15 +99,11 @@ def _options(group: str, base: type) -> dict[str, Any]:
     return options
 
 
-def _trains(trainer: type[Trainer], model: type[Model]) -> bool:
-    return issubclass(model, trainer.models) and (not issubclass(trainer, EM) or getattr(model, "reestimable", True))
-
-
 def _check_pair(config: Config) -> None:
     model, trainer = config.model_class, config.trainer_class
     if not issubclass(model, trainer.models):
-        models = [name for name, other in _options("model", Model).items() if _trains(trainer, other)]
-        trainers = [name for name, other in _options("trainer", Trainer).items() if _trains(other, model)]
+        models = [name for name, other in _options("model", Model).items() if trainer.can_train(other)]
+        trainers = [name for name, other in _options("trainer", Trainer).items() if other.can_train(model)]
         raise TorchgramError(
             f"the {trainer.__name__} trainer cannot train a {model.kind} model. It takes model={'|'.join(models)}; "
             f"{model.kind} takes trainer={'|'.join(trainers)}"

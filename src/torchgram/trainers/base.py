@@ -128,6 +128,11 @@ class Trainer(ABC):
         """The settings that may be raised on resuming, because the run so far would have been the same."""
         return ()
 
+    @classmethod
+    def can_train(cls, model: type[Model]) -> bool:
+        """Whether it trains models of this class. A trainer that takes only some of its `models` overrides this."""
+        return issubclass(model, cls.models)
+
     def check(self, model: Model, task: Task) -> None:
         """Refuse what cannot work, before any work starts."""
         if not isinstance(model, self.models):

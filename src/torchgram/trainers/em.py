@@ -76,9 +76,13 @@ class EM(Trainer):
     def extendable(self) -> tuple[str, ...]:
         return ("iterations", "restarts") if self.restarts == 1 else ("restarts",)
 
+    @classmethod
+    def can_train(cls, model: type[Model]) -> bool:
+        return super().can_train(model) and issubclass(model, ChartModel) and model.reestimable
+
     def check(self, model: Model, task: Task) -> None:
         super().check(model, task)
-        if isinstance(model, ChartModel) and not model.reestimable:
+        if not self.can_train(type(model)):
             raise TorchgramError(f"EM cannot train a {model.kind} model; use trainer=gradient")
         if self.select == "dev" and not task.dev:
             raise TorchgramError("trainer.select=dev needs development sentences; set data.dev")
