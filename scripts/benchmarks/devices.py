@@ -122,7 +122,7 @@ def _against_the_cpu(name: str) -> Iterator[Row]:
         cpu_scores, cpu_parses, *cpu_seconds = _measure(workload, model, sentences)
         error, f1 = float((scores / cpu_scores - 1).abs().max()), evaluate(cpu_parses, parses)["f1"]
         agreement = f"log-probabilities within {error:.1e}; parses agree at {f1:.1f} F1"
-        # Written so that a NaN fails too.
+        # Any comparison with NaN is false, so testing for agreement catches a NaN too.
         if not (error <= _TOLERANCE and f1 >= _LEAST_F1):
             sys.exit(f"{workload.name}: {device} does not agree with the CPU: {agreement}")
         yield Row(f"{workload.name}: {device} against the CPU, after 4 steps", agreement)
