@@ -7,7 +7,10 @@ is interrupted or a job fails. The compiled kernel watches it, and the loops ove
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
+
+import torch
 
 Result = TypeVar("Result")
 
@@ -59,3 +62,19 @@ def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
     if failures:
         raise failures[0]
     return [results[number] for number in range(len(jobs))]
+
+
+def run_jobs(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Run the jobs at once, dividing torch's threads among them. Unlike the steps of one chart, they never wait."""
+    if len(jobs) < 2:
+        return [job() for job in jobs]
+    threads = torch.get_num_threads()
+
+    def with_its_threads(job: Callable[[], Result]) -> Result:
+        torch.set_num_threads(max(1, threads // len(jobs)))
+        return job()
+
+    try:
+        return side_by_side([partial(with_its_threads, job) for job in jobs])
+    finally:
+        torch.set_num_threads(threads)

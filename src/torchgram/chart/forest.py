@@ -204,7 +204,7 @@ class Forest(ABC):
     @recording
     def marginals(self) -> Float[Tensor, "sites choices"]:
         """The probability of each choice at each site; 0 throughout a sentence with no tree."""
-        return self._answer(_marginals, self.precisions, self.example.dtype, by_site=True)
+        return self._answer(ask_marginals, self.precisions, self.example.dtype, by_site=True)
 
     @recording
     def ask(self, question: Question) -> Tensor:
@@ -279,7 +279,7 @@ def _log_partition(forest: Forest, semiring: Semiring, derivatives: int) -> tupl
     return value, value
 
 
-def _marginals(forest: Forest, semiring: Semiring, derivatives: int) -> tuple[Tensor, Tensor]:
+def ask_marginals(forest: Forest, semiring: Semiring, derivatives: int) -> tuple[Tensor, Tensor]:
     forest, probe = (forest, forest.new_probe()) if derivatives else forest.probed()
     value = forest.log_total(semiring, probe, higher_order=derivatives > 0)
     return value, _gradients(value, [probe], derivatives)[0]

@@ -3,22 +3,23 @@
 The weights here are ordinary ones, not logs. Sparse matrices are SciPy's, so they are solved on the CPU in float64.
 """
 
+# SciPy loads a subpackage when it is first named. Most commands need none, so annotations must not name one.
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchgram.errors import TorchgramError
 
-Jacobian = Callable[[Tensor], sparse.csr_array]
+Jacobian = Callable[[Tensor], "scipy.sparse.csr_array"]
 #: Newton's method gains at least a bit an iteration, and a series doubles its number of terms.
 _ITERATIONS = 100
 #: The most steps of plain iteration, which are cheap beside one of Newton's method.
@@ -30,9 +31,9 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def sparse_matrix(weights: Tensor, rows: Tensor, columns: Tensor, size: int) -> sparse.csr_array:
+def sparse_matrix(weights: Tensor, rows: Tensor, columns: Tensor, size: int) -> scipy.sparse.csr_array:
     """Repeated entries are added."""
-    return sparse.csr_array((as_array(weights), (rows.cpu().numpy(), columns.cpu().numpy())), (size, size))
+    return scipy.sparse.csr_array((as_array(weights), (rows.cpu().numpy(), columns.cpu().numpy())), (size, size))
 
 
 class Series:
@@ -42,17 +43,19 @@ class Series:
     Nothing is pivoted, so no terms cancel: a weight of zero stays exactly zero, and a tiny one keeps its digits.
     """
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         matrix.eliminate_zeros()
         self.matrix = matrix
-        size, (_, components) = matrix.shape[0], connected_components(matrix, connection="strong")
+        size, (_, components) = matrix.shape[0], scipy.sparse.csgraph.connected_components(matrix, connection="strong")
         fill = np.diff(matrix.indptr).astype(np.int64) * np.bincount(matrix.indices, minlength=size)
         # SciPy numbers the components from the leaves up. Only the speed depends on that.
         self.order = np.lexsort((fill, -components))
         self.places = self.order.argsort()
-        system = sparse.csc_array(sparse.eye_array(size) - matrix[self.order][:, self.order])
+        system = scipy.sparse.csc_array(scipy.sparse.eye_array(size) - matrix[self.order][:, self.order])
         try:
-            self.factors: Any = splu(system, "NATURAL", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True})
+            self.factors: Any = scipy.sparse.linalg.splu(
+                system, "NATURAL", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             raise TorchgramError(_DIVERGES) from None
 
@@ -71,7 +74,10 @@ class Series:
 
     def substitutions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Targets, sources and weights such that x[target] += weight · x[source], in turn, is `apply` to a row."""
-        upper, lower = sparse.csr_array(self.factors.U), sparse.csr_array(sparse.tril(self.factors.L, -1)).tocoo()
+        upper, lower = (
+            scipy.sparse.csr_array(self.factors.U),
+            scipy.sparse.csr_array(scipy.sparse.tril(self.factors.L, -1)).tocoo(),
+        )
         # Each row of U then begins with its diagonal, by which x is divided before the rest of the row uses it.
         upper.sort_indices()
         first, symbols = upper.tocoo(), self.order[self.factors.perm_c.argsort()]
@@ -128,7 +134,7 @@ class _Implicit(torch.autograd.Function):
 @torch.no_grad()
 def _linearized(jacobian: Jacobian, point: Tensor) -> Series:
     # A symbol with no finite derivation is left out, since it may lie on a cycle of weight 1.
-    return Series(jacobian(point) @ sparse.diags_array((as_array(point) > 0).astype(float)))
+    return Series(jacobian(point) @ scipy.sparse.diags_array((as_array(point) > 0).astype(float)))
 
 
 @torch.no_grad()
@@ -172,7 +178,7 @@ class Polynomial(NamedTuple):
         padded = torch.cat([point, point.new_ones(1)])
         return torch.zeros_like(point).index_add(0, self.parent, self.weights * padded[self.left] * padded[self.right])
 
-    def jacobian(self, point: Float[Tensor, " size"]) -> sparse.csr_array:
+    def jacobian(self, point: Float[Tensor, " size"]) -> scipy.sparse.csr_array:
         padded = torch.cat([point, point.new_ones(1)])
         varied, others = torch.cat([self.left, self.right]), torch.cat([self.right, self.left])
         slopes, real = self.weights.repeat(2) * padded[others], varied >= 0

@@ -78,4 +78,7 @@ def main() -> NoReturn:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "2000")
         os.environ.setdefault("KMP_BLOCKTIME", "0")
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    # Python would otherwise spend half a second at exit on collecting torch's own objects.
+    gc.freeze()
+    sys.exit(status)

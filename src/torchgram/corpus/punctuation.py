@@ -31,6 +31,7 @@ def _is_punctuation_tag(tag: str) -> bool:
     return _BROWN_SUFFIXES.sub("", tag.upper()) in _TAGS
 
 
+@lru_cache(maxsize=2**16)
 def _is_punctuation_word(word: str) -> bool:
     # Unicode calls %, & and @ punctuation, but treebanks treat them as words.
     return word in _TAGS or all(

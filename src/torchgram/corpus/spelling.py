@@ -55,6 +55,9 @@ def respell(sentence: Sentence, frequency: Callable[[str], float], curly_apostro
         return sentence
     words, opens = [], _straight_quotes_open(sentence)
     for word in sentence.words:
+        if not _MARK.search(word):
+            words.append(word)
+            continue
         if word == '"':
             spellings = _OPENING if next(opens) else _CLOSING
         elif word == "“" and "„" in sentence.words:

@@ -103,7 +103,8 @@ class Vocabulary:
         return {canonical(symbol): number for number, symbol in enumerate(self.symbols)}
 
     def _normalize(self, token: str) -> str:
-        token = canonical(unicodedata.normalize("NFC", token))
+        if not (token.isascii() and token.isalnum()):
+            token = canonical(unicodedata.normalize("NFC", token))
         if self.tokens == "tags" or token == UNKNOWN or (self.fold_digits and token == NUMBER):
             return token
         token = token.lower() if self.lowercase else token

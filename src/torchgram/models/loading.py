@@ -9,7 +9,7 @@ from torchgram.corpus.reading.sources import decode
 from torchgram.errors import TorchgramError
 from torchgram.files import expand_home
 from torchgram.models.base import Model, unpack_file
-from torchgram.models.grammars.written import PCFG
+from torchgram.models.io import kinds
 from torchgram.models.io.archive import read_archive
 
 log = logging.getLogger(__name__)
@@ -61,5 +61,5 @@ def load(path: str | os.PathLike[str], *, encoding: str | None = None) -> Model:
             log.warning(
                 "%s may leave out much of the run's model; to use it all, name the folder %s", path, path.parent
             )
-        return PCFG.from_text(_grammar_text(path, encoding), str(path))
+        return kinds.class_of("pcfg").from_text(_grammar_text(path, encoding), str(path))
     return unpack_file(path, read_archive(path))

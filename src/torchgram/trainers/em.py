@@ -4,7 +4,8 @@ import logging
 import math
 import random
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 from torchgram.corpus.sentence import has_phrases
@@ -12,10 +13,12 @@ from torchgram.errors import TorchgramError
 from torchgram.models.base import Model, warn_unparsed
 from torchgram.models.grammars.chart_model import ChartModel, Tables
 from torchgram.models.grammars.table_grammar import TableGrammar
+from torchgram.models.io.archive import State
 from torchgram.settings import Count, NonNegative, Positive, checked
 from torchgram.trainers.base import Finding, Record, Step, Task, Trainer
 from torchgram.trainers.shard import Shard
 from torchgram.trainers.variational import Dirichlet, lower_bound, takes_prior
+from torchgram.trainers.workers import Job, count_workers, running, sharing_memory, waiting_steps, without_waiting
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +48,7 @@ class _Position:
 class EM(Trainer):
     """Inside-outside re-estimation (Baker 1979), within any brackets that the corpus has (Pereira and Schabes 1992).
 
-    Restart 1 starts from the model as given, and the others from random probabilities.
+    Restart 1 starts from the model as given, and the others from random probabilities. On Linux they run side by side.
 
     Args:
         iterations: The most iterations in one restart.
@@ -102,23 +105,43 @@ class EM(Trainer):
             raise TorchgramError(f"trainer.prior must be 0, or from 1e-6 to 1e6, not {self.prior:g}")
 
     def steps(self, model: ChartModel, task: Task) -> Iterator[Step]:
-        train = Shard(model, task.train, task.team)
-        # A run on raw text must not choose its restart by gold trees, even if the development file has them.
-        dev = Shard(model, task.dev, task.team, has_phrases(task.train)) if task.dev else None
-        raw = Shard(model, task.train, task.team, bracketed=False) if self.raw_every else None
+        workers = count_workers(model, task, self.restarts)
+        with sharing_memory([model], workers):
+            train = Shard(model, task.train, task.team)
+            # A run on raw text must not choose its restart by gold trees, even if the development file has them.
+            dev = Shard(model, task.dev, task.team, has_phrases(task.train)) if task.dev else None
+            raw = Shard(model, task.train, task.team, bracketed=False) if self.raw_every else None
         judge, judged = (dev, task.dev) if dev and self.select != "train" else (train, task.train)
-        at = _Position(**task.state) if task.state else _Position()
-        while at.restart < self.restarts:
-            yield from self._climb(model, task, at, train, {"dev": dev, "raw": raw})
-            if self.restarts == 1:
-                return
-            likelihood = judge.likelihood(model)
-            # A grammar must not win by failing on the sentences that it finds hard.
-            result = [len(judged) - likelihood.sentences, likelihood.cross_entropy]
-            if all(result < earlier[1:] for earlier in at.results):
-                at.best = model.snapshot()
-            at = _Position(at.restart + 1, results=[*at.results, [at.iteration, *result]], best=at.best)
-            model.initialize(restart_seed(task.seed, at.restart))
+        yield from waiting_steps(task.state or {})
+        start = _Position(**without_waiting(task.state or {}))
+        # The results of the restarts come together here, wherever each was run.
+        at = _Position(results=start.results, best=start.best)
+
+        def climb(restart: int) -> Iterator[Step]:
+            if restart != start.restart:
+                model.initialize(restart_seed(task.seed, restart))
+            position = replace(start, results=[], best={}) if restart == start.restart else _Position(restart)
+            return self._climb(model, task, position, train, {"dev": dev, "raw": raw})
+
+        def state(step: Step) -> State:
+            assert step.state
+            return step.state() | {"results": at.results, "best": at.best}
+
+        restarts = range(start.restart, self.restarts)
+        with running([Job(model, partial(climb, restart)) for restart in restarts], workers) as climbs:
+            for restart, steps in zip(restarts, climbs, strict=True):
+                iterations = start.iteration if restart == start.restart else 0
+                for step in steps:
+                    iterations = step.values["iteration"]
+                    yield replace(step, state=partial(state, step))
+                if self.restarts == 1:
+                    return
+                likelihood = judge.likelihood(model)
+                # A grammar must not win by failing on the sentences that it finds hard.
+                result = [len(judged) - likelihood.sentences, likelihood.cross_entropy]
+                if all(result < earlier[1:] for earlier in at.results):
+                    at.best = model.snapshot()
+                at.results = [*at.results, [iterations, *result]]
         model.assign(at.best)
         rows = [[number, *result] for number, result in enumerate(at.results, 1)]
         chosen = min(rows, key=lambda row: row[2:])

@@ -5,6 +5,7 @@ import random
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 from torchgram.errors import TorchgramError
 from torchgram.models.io.archive import State
@@ -13,6 +14,7 @@ from torchgram.settings import NonNegative, Positive, checked
 from torchgram.trainers.base import Step, Task, Trainer
 from torchgram.trainers.chunking import Chunking
 from torchgram.trainers.gradient import Gradient
+from torchgram.trainers.workers import Job, count_workers, running, sharing_memory, waiting_steps
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +34,7 @@ def _state(stage: int, step: Step) -> State:
 @checked
 @dataclass(kw_only=True)
 class Teaching(Trainer):
-    """Trains a `TaughtParser`: its chunker by `Chunking`, and then its students, one after another, by `Gradient`.
+    """Trains a `TaughtParser`: its chunker by `Chunking`, and then its students by `Gradient`, on Linux side by side.
 
     It reads only the words of the training sentences, and any soft brackets that they already have.
 
@@ -84,10 +86,17 @@ class Teaching(Trainer):
             learning_rate=self.learning_rate,
             optimizer_options={"betas": _BETAS},
         )
-        for stage in range(max(first, 1), len(students) + 1):
+
+        def study(stage: int) -> Iterator[Step]:
             seed = random.Random(f"{task.seed} student {stage}").getrandbits(63)
             student_task = replace(task, train=short, dev=(), seed=seed, state=within if stage == first else None)
             for step in descent.steps(students[stage - 1], student_task):
                 left = (len(students) - stage + 1 - (step.progress or 0)) / len(students)
                 values = {"student": stage, **step.values}
                 yield Step(values, 1 - (1 - _CHUNKER_SHARE) * left, partial(_state, stage, step), step.save)
+
+        yield from waiting_steps(task.state or {})
+        workers = count_workers(students[0], task, len(students))
+        jobs = [Job(students[stage - 1], partial(study, stage)) for stage in range(max(first, 1), len(students) + 1)]
+        with sharing_memory(students, workers), running(jobs, workers) as studies:
+            yield from chain.from_iterable(studies)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgram.chart.batching import within_memory
-from torchgram.chart.cky.inside import GrammarScores, bracket_inside, inside, read_chart
+from torchgram.chart.cky.inside import ClassScores, GrammarScores, SpanScores, bracket_inside, inside, read_chart
 from torchgram.chart.cky.plan import Plan, make_plan, reusable_plan
 from torchgram.chart.cky.ranking import Ranker
 from torchgram.chart.cky.rules import RuleStorage
@@ -65,8 +65,7 @@ class BinaryForest(SemiringForest):
         if "span_scores" in self.scores:
             added.append(pick(self.scores["span_scores"], *self.sites.unbind(1)))
         if "class_scores" in self.scores:
-            classes = self.spans.keep(("classes", self.by_sentence), self._classes)
-            table = self.scores["class_scores"]
+            table, classes = self.scores["class_scores"], self.classes
             added.append(table[0].index_select(0, classes) if len(table) == 1 else table[self.sites[:, 0], classes])
         return sum(added[1:], added[0]) if added else None
 
@@ -78,10 +77,14 @@ class BinaryForest(SemiringForest):
         rest = {name: table for name, table in forest.scores.items() if name not in ("span_scores", "class_scores")}
         return replace(forest, scores=rest), added.expand(-1, self.choices).requires_grad_()
 
-    def _classes(self) -> Int[Tensor, " rows"]:
-        assert self.spans.classes
-        classes = self.spans.classes(*self.plan.triples.places[self.plan.numbers].astype(np.int64).T)
-        return torch.from_numpy(classes.astype(np.int64)).to(self.spans.device)
+    @property
+    def classes(self) -> Int[Tensor, " rows"]:
+        def look_up() -> Tensor:
+            assert self.spans.classes
+            classes = self.spans.classes(*self.plan.triples.places[self.plan.numbers].astype(np.int64).T)
+            return torch.from_numpy(classes.astype(np.int64)).to(self.spans.device)
+
+        return self.spans.keep(("classes", self.by_sentence), look_up)
 
     def nodes(self, choices: Int[Tensor, " rows"]) -> list[Nodes]:
         """Each sentence's tree, from its choices. It is empty where the sentence has none."""
@@ -215,8 +218,15 @@ class GrammarForest(BinaryForest):
         rows = spans.terminals + (np.repeat(np.arange(batch) * terminals, spans.lengths) if batch > 1 else 0)
         return torch.from_numpy(rows).to(spans.device)[plan.leaves]
 
+    def _span_scores(self, probe: Tensor | None) -> SpanScores:
+        """`row_scores`, left by class where there are only class scores."""
+        by_class = self.scores.get("class_scores")
+        if probe is None and by_class is not None and len(by_class) == 1 and "span_scores" not in self.scores:
+            return ClassScores(by_class[0], self.classes)
+        return self.row_scores(probe)
+
     def inside(self, semiring: Semiring, probe: Tensor | None = None, *, higher_order: bool = False) -> Cells:
-        added, table = self.row_scores(probe), self.scores["leaves"]
+        added, table = self._span_scores(probe), self.scores["leaves"]
         # Equal spans have equal cells only if nothing but their terminals and their mask tells them apart.
         shared = self.spans.share and added is None and len(table) == 1 and not self.by_sentence
         plan = self.shared_plan if shared else self.plan
@@ -224,7 +234,7 @@ class GrammarForest(BinaryForest):
 
     def cells(self, semiring: Semiring, rows: Int[Tensor, " wanted"], shared: bool = False) -> list[Cells]:
         """The inside cells of these rows of `plan` or of `shared_plan`, in the parts that `read_chart` gives."""
-        plan, added = (self.shared_plan, None) if shared else (self.plan, self.row_scores(None))
+        plan, added = (self.shared_plan, None) if shared else (self.plan, self._span_scores(None))
         return read_chart(semiring, self._grammar(plan, shared), plan, added, rows, higher_order=False)
 
     def ranking_arrays(self) -> dict[str, Tensor]:
@@ -239,7 +249,7 @@ class GrammarForest(BinaryForest):
         with within_memory(self.spans.memory):
             cells = torch.cat(forest.cells(MAX, torch.arange(plan.size, device=self.spans.device)), 1)
         chart = as_array(cells.masked_fill(cells < MAX.DEAD, -math.inf))
-        leaves = as_array(self._under_all_symbols(forest._grammar(plan, shared=False).leaves))
+        leaves = as_array(self._under_all_symbols(forest._grammar(plan, shared=False).by_leaf()))
         tables = {name: table.cpu().numpy() for name, table in forest.ranking_arrays().items()}
         choices, scores = np.full((plan.size, k), -1), np.full((len(plan.roots), k), -math.inf)
         for sentence, root in enumerate(plan.roots.tolist()):
@@ -254,7 +264,7 @@ class GrammarForest(BinaryForest):
     def _grammar(self, plan: Plan, shared: bool) -> GrammarScores:
         table = self.scores["leaves"]
         rows = self.spans.keep(("leaves", shared, table.shape[:2]), lambda: self._leaf_rows(plan))
-        return GrammarScores(table.flatten(0, 1).index_select(0, rows), self.rules(), self.scores["root"])
+        return GrammarScores(table.flatten(0, 1), self.rules(), self.scores["root"], rows)
 
     def _under_all_symbols(self, leaves: Float[Tensor, "... emitting"]) -> Float[Tensor, "... symbols"]:
         missing = self.choices - leaves.shape[-1]

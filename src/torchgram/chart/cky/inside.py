@@ -9,15 +9,19 @@ There is no outside pass. Counts, marginals and best trees are gradients of the 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgram.chart.cky.low_rank.rules import LowRankRules
 from torchgram.chart.cky.plan import Plan
 from torchgram.chart.cky.rules import RuleStorage
 from torchgram.chart.native.dense import DensePass, rule_matrix
+from torchgram.chart.native.low_rank import LowRankPass, ScoreRows
 from torchgram.chart.native.passes import kernel_takes
 from torchgram.chart.semirings import MAX, RESCALED, Semiring
 from torchgram.chart.storage import Chart
@@ -28,16 +32,54 @@ class GrammarScores:
     """The log-weights of a binary grammar, for the leaves of one plan."""
 
     #: The columns are the last of the symbols. The others emit nothing.
-    leaves: Float[Tensor, "leaves emitting"]
+    leaves: Float[Tensor, "words emitting"]
     rules: RuleStorage
     root: Float[Tensor, "#batch symbols"]
+    #: Each leaf's row in `leaves`. None gives each leaf a row of its own.
+    leaf_rows: Int[Tensor, " leaves"] | None = None
+
+    @property
+    def silent_symbols(self) -> int:
+        """How many symbols have a place in a leaf's cell, but emit nothing."""
+        return self.root.shape[-1] - self.rules.first_leaf_symbol - self.leaves.shape[-1]
+
+    def by_leaf(self) -> Float[Tensor, "leaves emitting"]:
+        return self.leaves if self.leaf_rows is None else self.leaves.index_select(0, self.leaf_rows)
+
+
+class ClassScores(NamedTuple):
+    """Span scores where many rows of a plan have the same."""
+
+    table: Float[Tensor, "classes symbols_or_1"]
+    classes: Int[Tensor, " rows"]
+
+    def by_row(self) -> Float[Tensor, "rows symbols_or_1"]:
+        return self.table.index_select(0, self.classes)
+
+
+SpanScores = Float[Tensor, "rows symbols_or_1"] | ClassScores | None
+
+
+def kernel_inputs(
+    scores: GrammarScores, plan: Plan, span_scores: SpanScores
+) -> tuple[ScoreRows, Tensor, Tensor | None]:
+    """The low-rank kernel looks up the scores of each leaf and span itself, so none has to be copied for it."""
+    words = np.arange(len(plan.leaves)) if scores.leaf_rows is None else scores.leaf_rows.numpy()
+    table = pad(scores.leaves, (scores.silent_symbols, 0), value=-math.inf) if scores.silent_symbols else scores.leaves
+    if isinstance(span_scores, ClassScores):
+        return ScoreRows(words, span_scores.classes.numpy()[plan.rows], shared=True), table, span_scores.table
+    return ScoreRows(words, plan.rows, shared=False), table, span_scores
+
+
+def has_low_rank_kernel(semiring: Semiring, scores: GrammarScores, plan: Plan) -> bool:
+    return semiring is RESCALED and isinstance(scores.rules, LowRankRules) and _can_compile(scores.leaves, plan)
 
 
 def inside(
     semiring: Semiring,
     scores: GrammarScores,
     plan: Plan,
-    span_scores: Float[Tensor, "rows symbols"] | None = None,
+    span_scores: SpanScores = None,
     *,
     higher_order: bool = False,
 ) -> Float[Tensor, "batch cell"]:
@@ -58,16 +100,20 @@ def read_chart(
     semiring: Semiring,
     scores: GrammarScores,
     plan: Plan,
-    span_scores: Float[Tensor, "rows symbols"] | None,
+    span_scores: SpanScores,
     rows: Int[Tensor, " wanted"],
     higher_order: bool,
 ) -> list[Float[Tensor, "wanted cell"]]:
     """The cells of these rows. With separate preterminals they are in two parts, the parents' and the preterminals'."""
     rules, first_rows = scores.rules, 1 + len(plan.leaves)
+    if has_low_rank_kernel(semiring, scores, plan) and not higher_order:
+        assert isinstance(rules, LowRankRules)
+        inputs, factors = kernel_inputs(scores, plan, span_scores), (rules.parent, rules.left, rules.right)
+        return list(LowRankPass.apply(plan.checked, plan.span_numbers(rows), *inputs, *factors))
+    span_scores = span_scores.by_row() if isinstance(span_scores, ClassScores) else span_scores
     symbols = scores.root.shape[-1]
     # Row 0 pads, and a symbol that emits nothing has no weight at a leaf.
-    silent_symbols = symbols - rules.first_leaf_symbol - scores.leaves.shape[-1]
-    leaf_scores = pad(scores.leaves, (silent_symbols, 0, 1, 0), value=-math.inf)
+    leaf_scores = pad(scores.by_leaf(), (scores.silent_symbols, 0, 1, 0), value=-math.inf)
     of_leaves, of_phrases = (
         (None, None) if span_scores is None else span_scores.split([first_rows, plan.size - first_rows])
     )

@@ -10,15 +10,17 @@ So expected(i)[a] · inside(i, k)[a] is a probability given the prefix, and no w
 are small and many, so they are in NumPy and BLAS, whose calls cost a fraction of torch's.
 """
 
+# SciPy loads a subpackage when it is first named. Most commands need none, so annotations must not name one.
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.linalg.blas import dgemm
 
 from torchgram.chart.series import Series
 
@@ -134,7 +136,7 @@ class DenseScanner(TableScanner):
                 by_left[:] = self.binary[:, :parents] @ leaf
             else:
                 self.of_phrases.dot(right, weights)
-            dgemm(1.0, by_left, phrases, 1.0, sums[:, :split], 0, 0, 1)
+            scipy.linalg.blas.dgemm(1.0, by_left, phrases, 1.0, sums[:, :split], 0, 0, 1)
             if after_word is not None:
                 inside[split - 1] += after_word @ leaf if split == last else after_word[:, :parents] @ right
         inside[0] *= columns[0].admitted[:parents]
@@ -178,13 +180,13 @@ class SparseScanner(Scanner):
     """A column's spans are Earley's items: a matrix from the right child that is awaited to the start and parent that
     it completes, and for each of its rows the place of that start and parent in the cells."""
 
-    words: sparse.csr_array
+    words: scipy.sparse.csr_array
     #: From the bottom of each unary chain to its top.
-    chains: sparse.csr_array | Float[np.ndarray, "tops bottoms"]
+    chains: scipy.sparse.csr_array | Float[np.ndarray, "tops bottoms"]
     corners: Series
     #: The distinct pairs of a parent and a right child, in order of parent, and their weights by left child.
     pairs: Int[np.ndarray, "2 pairs"]
-    by_left: sparse.csr_array
+    by_left: scipy.sparse.csr_array
 
     def leaf(self, terminal: int) -> Vector:
         weights, row = np.zeros(len(self.root)), slice(*self.words.indptr[terminal : terminal + 2])
@@ -227,5 +229,5 @@ class SparseScanner(Scanner):
         targets, rights = starts[span] * size + self.pairs[0, pair], self.pairs[1, pair].astype(np.int32)
         firsts = np.flatnonzero(np.diff(targets, prepend=-1))
         rows = np.append(firsts, len(targets)).astype(np.int32)
-        matrix = sparse.csr_array((by_span[span, pair], rights, rows), (len(firsts), size))
+        matrix = scipy.sparse.csr_array((by_span[span, pair], rights, rows), (len(firsts), size))
         return (matrix, targets[firsts]), np.bincount(self.pairs[1], forward.sum(0), size)

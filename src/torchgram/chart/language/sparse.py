@@ -1,13 +1,16 @@
 """The language of a list of rules. A batch's chart may have only some of the symbols, but any may be expected next."""
 
+# SciPy loads a subpackage when it is first named. Most commands need none, so annotations must not name one.
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
 import torch
 from jaxtyping import Float, Int
-from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -157,9 +160,11 @@ class SparseLanguage(Language):
         return forest.scores["leaves"][0][:, places].masked_fill(places < 0, -math.inf)
 
     @cached_property
-    def _word_matrix(self) -> sparse.csr_array:
+    def _word_matrix(self) -> scipy.sparse.csr_array:
         places = self.words.children.cpu().numpy(), self._word_emitters.cpu().numpy()
-        return sparse.csr_array((as_array(self.words.scores.exp()), places), (self.vocabulary, len(self.emitters)))
+        return scipy.sparse.csr_array(
+            (as_array(self.words.scores.exp()), places), (self.vocabulary, len(self.emitters))
+        )
 
     def can_emit(self, terminals: list[int]) -> Tensor:
         return torch.from_numpy(self._word_matrix[terminals].toarray() > 0).to(self.root.device)
@@ -167,29 +172,29 @@ class SparseLanguage(Language):
     def add_words(self, weights: Tensor, expected: Tensor) -> None:
         weights.index_add_(0, self.words.children, expected[self._word_emitters] * self.words.scores.exp()[:, None])
 
-    def chain_matrix(self) -> sparse.csr_array:
+    def chain_matrix(self) -> scipy.sparse.csr_array:
         """The summed weight of the unary chains from each symbol down to each other, the empty chain included."""
         assert isinstance(self.forest, SparseForest)
         size, scores = len(self.root), self.forest.scores.get("chains")
         if scores is None:
-            return sparse.eye_array(size, format="csr")
+            return scipy.sparse.eye_array(size, format="csr")
         tops, bottoms = self.forest.listed.chains
         return sparse_matrix(scores[0].exp(), tops, bottoms, size)
 
     def scanner(self) -> Scanner:
         size, (parents, lefts, rights) = len(self.root), self.triples.cpu().numpy()
         places = self.words.children.cpu().numpy(), self.words.parents.cpu().numpy()
-        words = sparse.csr_array((as_array(self.words.scores.exp()), places), (self.vocabulary, size))
+        words = scipy.sparse.csr_array((as_array(self.words.scores.exp()), places), (self.vocabulary, size))
         weights, chains = as_array(self.binary.exp()), self.chain_matrix()
         if size <= _FEW_SYMBOLS:
             return self._dense_scanner(words @ chains.T, chains.toarray())
         keys, rows = np.unique(parents * size + rights, return_inverse=True)
-        by_left = sparse.csr_array((weights, (rows, lefts)), (len(keys), size))
+        by_left = scipy.sparse.csr_array((weights, (rows, lefts)), (len(keys), size))
         closure = chains.toarray() if size <= _FEW_FOR_CHAINS else chains
         fields = (*self._scanner_fields(), words, closure, self._series, np.stack(np.divmod(keys, size)), by_left)
         return SparseScanner(*fields)
 
-    def _dense_scanner(self, words: sparse.csr_array, chains: Float[np.ndarray, "tops bottoms"]) -> DenseScanner:
+    def _dense_scanner(self, words: scipy.sparse.csr_array, chains: Float[np.ndarray, "tops bottoms"]) -> DenseScanner:
         """Each chain is joined to the rules beneath it, as it has been to the `words`."""
         size, totals = len(self.root), as_array(self.totals)
         binary = np.zeros((size, size, size))

@@ -1,5 +1,8 @@
 """The languages of grammars whose rules are whole tables: of every rule, or of rank-one terms."""
 
+# SciPy loads a subpackage when it is first named. Most commands need none, so annotations must not name one.
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,9 +10,9 @@ from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
+import scipy
 import torch
 from jaxtyping import Float, Int
-from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -86,9 +89,9 @@ class TableLanguage(Language):
             branching = self._branching(point)
             return words + pad(branching, (0, size - len(branching)))
 
-        def jacobian(point: Tensor) -> sparse.csr_array:
-            slopes = sparse.csr_array(as_array(torch.add(*self._slopes(point))))
-            return sparse.vstack([slopes, sparse.csr_array((size - slopes.shape[0], size))], format="csr")
+        def jacobian(point: Tensor) -> scipy.sparse.csr_array:
+            slopes = scipy.sparse.csr_array(as_array(torch.add(*self._slopes(point))))
+            return scipy.sparse.vstack([slopes, scipy.sparse.csr_array((size - slopes.shape[0], size))], format="csr")
 
         return least_solution(polynomial, jacobian, torch.zeros_like(words))
 

@@ -14,7 +14,7 @@ namespace torchgram {
 struct Plan {
     Index spans, leaves, groups;
     const std::int32_t *first_split, *left, *right, *first_span, *first_level, *first_leaf;
-    // Each span's row in the table of span scores.
+    // Each span's row in the table of span scores. Several may have the same.
     const std::int32_t* score_row;
 
     bool is_leaf(Index span) const { return span <= leaves; }
@@ -47,6 +47,20 @@ T rescale(Index size, T* weights, T& exponent) {
     return factor;
 }
 
+// Turns a padded row of log-weights into weights, and returns the exponent that was taken out of them.
+template <class T>
+T lift(Index size, T* row) {
+    const T top = largest(size, row);
+    const T exponent = top == -kInfinity<T> ? 0 : std::ceil(top / static_cast<T>(kLog2));
+    const T shift = exponent * static_cast<T>(kLog2);
+    // Labels and pruning leave most vectors without any weight.
+    const auto weights = [=](Vector<T> scores) {
+        return lanes_unlike(scores, -kInfinity<T>) == 0 ? Vector<T>{} : exponential<T>(scores - shift);
+    };
+    map_row(size, row, weights, row);
+    return exponent;
+}
+
 template <class T>
 struct Chart {
     // A cell has `symbols` weights, and the first `parents` can be those of a span of several tokens.
@@ -62,6 +76,25 @@ struct Chart {
 
     Rows<T> cell_rows() const { return {cells, padded(symbols)}; }
     Rows<T> gradient_rows() const { return {cells_gradient, padded(symbols)}; }
+
+    // Copies the span scores of `count` symbols from `first` on, and pads them with -inf.
+    void read_scores(Index row, Index first, Index count, T* target) const {
+        if (score_stride == 1) {
+            std::fill_n(target, count, scores[row]);
+            std::fill(target + count, target + padded(count), -kInfinity<T>);
+        } else {
+            copy_padded(count, target, scores + row * score_stride + first, -kInfinity<T>);
+        }
+    }
+
+    // Adds to the gradient of the same scores.
+    void add_scores_gradient(Index row, Index first, Index count, const T* gradient) const {
+        if (score_stride == 1) {
+            scores_gradient[row] += std::accumulate(gradient, gradient + count, T{0});
+        } else {
+            add_unpadded(count, scores_gradient + row * score_stride + first, gradient);
+        }
+    }
 };
 
 // The last stage of a span's computation: its cell is multiplied by its span scores, and rescaled.
@@ -73,26 +106,23 @@ class Finisher {
 
     // The span's scores as a padded row. There must be some.
     T* read_scores(Index span) {
-        T* row = buffer_.data();
-        const T* scores = chart_.scores + plan_.score_row[span] * chart_.score_stride;
-        if (chart_.score_stride == 1) {
-            std::fill_n(row, chart_.parents, *scores);
-        } else {
-            std::copy_n(scores, chart_.parents, row);
-        }
-        std::fill(row + chart_.parents, row + width_, -kInfinity<T>);
-        return row;
+        chart_.read_scores(plan_.score_row[span], 0, chart_.parents, buffer_.data());
+        return buffer_.data();
     }
 
-    void forward(Index span) {
-        T* cell = chart_.cell_rows()[span];
+    void forward(Index span) { forward(span, span); }
+    void backward(Index span, T* gradient) { backward(span, span, gradient); }
+
+    // `slot` is the span's place in the chart's arrays.
+    void forward(Index span, Index slot) {
+        T* cell = chart_.cell_rows()[slot];
         if constexpr (Semiring::kRescaled) {
-            T& exponent = chart_.exponents[span];
-            chart_.factors[2 * span] = rescale(width_, cell, exponent);
+            T& exponent = chart_.exponents[slot];
+            chart_.factors[2 * slot] = rescale(width_, cell, exponent);
             if (chart_.scores != nullptr) {
                 exponent += lift_scores(span);
                 map_row(width_, cell, [](auto weight, auto score) { return weight * score; }, cell, buffer_.data());
-                chart_.factors[2 * span + 1] = rescale(width_, cell, exponent);
+                chart_.factors[2 * slot + 1] = rescale(width_, cell, exponent);
             }
         } else if (chart_.scores != nullptr) {
             map_row(width_, cell, [](auto weight, auto score) { return weight + score; }, cell, read_scores(span));
@@ -100,42 +130,30 @@ class Finisher {
     }
 
     // Turns the gradient of the finished cell into that of the cell before `forward`, in place.
-    void backward(Index span, T* gradient) {
+    void backward(Index span, Index slot, T* gradient) {
         if (chart_.scores_gradient != nullptr) {
-            const T* cell = chart_.cell_rows()[span];
-            T* target = chart_.scores_gradient + plan_.score_row[span] * chart_.score_stride;
+            const T* cell = chart_.cell_rows()[slot];
             T* row = buffer_.data();
             map_row(
                 width_, row, [](auto outer, auto weight) { return Semiring::kRescaled ? outer * weight : outer; },
                 gradient, cell);
-            if (chart_.score_stride == 1) {
-                *target = std::accumulate(row, row + chart_.parents, T{0});
-            } else {
-                std::copy_n(row, chart_.parents, target);
-            }
+            chart_.add_scores_gradient(plan_.score_row[span], 0, chart_.parents, row);
         }
         if constexpr (Semiring::kRescaled) {
             if (chart_.scores != nullptr) {
                 lift_scores(span);
-                const T factor = chart_.factors[2 * span + 1];
+                const T factor = chart_.factors[2 * slot + 1];
                 map_row(
                     width_, gradient, [=](auto outer, auto score) { return outer * (score * factor); }, gradient,
                     buffer_.data());
             }
-            copy_scaled(width_, gradient, gradient, chart_.factors[2 * span]);
+            copy_scaled(width_, gradient, gradient, chart_.factors[2 * slot]);
         }
     }
 
    private:
     // Puts the weights of the span's scores in the buffer, and returns the exponent that was taken out of them.
-    T lift_scores(Index span) {
-        T* row = read_scores(span);
-        const T top = largest(width_, row);
-        const T exponent = top == -kInfinity<T> ? 0 : std::ceil(top / static_cast<T>(kLog2));
-        const T shift = exponent * static_cast<T>(kLog2);
-        map_row(width_, row, [=](auto score) { return exponential<T>(score - shift); }, row);
-        return exponent;
-    }
+    T lift_scores(Index span) { return lift(width_, read_scores(span)); }
 
     const Plan& plan_;
     const Chart<T>& chart_;

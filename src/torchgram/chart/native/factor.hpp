@@ -18,18 +18,26 @@ using Panels = std::uint64_t;
 
 constexpr Panels panel_of(Index term) { return Panels{1} << (term / kPanel % 64); }
 
-// Calls `visit` on the first term of each vector in these panels.
-template <class T, class Visit>
-[[gnu::always_inline]] inline void for_vectors(Panels panels, Index rank, Visit visit) {
+// Calls `visit` on the first term of each of these panels.
+template <class Visit>
+[[gnu::always_inline]] inline void for_panels(Panels panels, Index rank, Visit visit) {
     for (; panels != 0; panels &= panels - 1) {
         Index term = static_cast<unsigned>(__builtin_ctzll(panels)) * kPanel;
         do {
-#pragma GCC unroll 8
-            for (Index lane = 0; lane < kPanel; lane += kLanes<T>) {
-                visit(term + lane);
-            }
+            visit(term);
         } while ((term += 64 * kPanel) < rank);
     }
+}
+
+// The same for each vector in them.
+template <class T, class Visit>
+[[gnu::always_inline]] inline void for_vectors(Panels panels, Index rank, Visit visit) {
+    for_panels(panels, rank, [&](Index term) __attribute__((always_inline)) {
+#pragma GCC unroll 8
+        for (Index lane = 0; lane < kPanel; lane += kLanes<T>) {
+            visit(term + lane);
+        }
+    });
 }
 
 template <class T>

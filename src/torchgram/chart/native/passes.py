@@ -7,7 +7,7 @@ a multiple of `PANEL`. The lists of addresses follow the structures in the C++ h
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from itertools import cycle
 
 import numpy as np
 import torch
@@ -70,7 +70,7 @@ class KernelChart:
         self.work = float(costs.sum())
         self.shares = deal(costs, count_threads(self.work, thread_floats * like.element_size()))
         self.gradient: Tensor | None = None
-        self.scores_gradient: Tensor | None = None
+        self.scores_gradients: list[Tensor | None] = [None]
 
     def address(self, tensor: Tensor | None, *shape: int) -> int:
         return address(tensor, self.cells.dtype, *shape)
@@ -91,37 +91,53 @@ class KernelChart:
         weights = self.cells[self.wanted, : self.symbols]
         return torch.cat([weights, self.exponents[self.wanted, None]], 1) if self.rescaled else weights
 
-    def begin_backward(self, wanted_gradient: Cells, scores_wanted: bool) -> None:
+    def begin_backward(self, wanted_gradient: Cells, scores_wanted: bool, shared_scores: bool = False) -> None:
+        """Where spans share their scores, threads would race to add to one gradient, so each has its own."""
         self.gradient = zero_array(self.cells, *self.cells.shape)
         self.gradient[:, : self.symbols].index_add_(0, self.wanted, wanted_gradient[:, : self.symbols])
-        self.scores_gradient = (
-            zero_array(self.scores, *self.scores.shape) if scores_wanted and self.scores is not None else None
-        )
+        if scores_wanted and self.scores is not None:
+            copies = len(self.shares) if shared_scores else 1
+            self.scores_gradients = [zero_array(self.scores, *self.scores.shape) for _ in range(copies)]
 
     def run(self, kind: int, fields: Callable[[int], Sequence[int]]) -> None:
         """`fields` gives a thread's arguments after those of the chart."""
-        library, spans, backward = kernel().library, self.plan.spans, self.gradient is not None
-        assert library
-        cells = spans, padded(self.symbols)
+        spans, cells = self.plan.spans, (self.plan.spans, padded(self.symbols))
         scores = self.plan.score_rows, 0 if self.scores is None else self.scores.shape[1]
         chart = [self.parents, self.symbols, self.address(self.cells, *cells), self.address(self.exponents, spans)]
         chart += [self.address(self.factors, spans, 2), scores[1], self.address(self.scores, *scores)]
-        chart += [self.address(self.gradient, *cells), self.address(self.scores_gradient, *scores)]
-        plan = self.plan.addresses()
-        wide = {torch.float32: False, torch.float64: True}[self.cells.dtype]
-
-        def call(groups: np.ndarray, arguments: Any, cancelled: int) -> bool:
-            work = structure(len(groups), address(groups, np.int32, len(groups)), cancelled)
-            return library.torchgram_pass(kind, wide, backward, plan, work, arguments)
-
-        calls = [partial(call, groups, structure(*chart, *fields(thread))) for thread, groups in enumerate(self.shares)]
-        run_in_threads(calls, long=self.work > PATIENT_WORK)
+        chart.append(self.address(self.gradient, *cells))
+        by_thread = [
+            [*chart, self.address(scores_gradient, *scores), *fields(thread)]
+            for thread, scores_gradient in zip(range(len(self.shares)), cycle(self.scores_gradients))
+        ]
+        run_pass(kind, self.cells.dtype, self.gradient is not None, self.plan, self.shares, by_thread, self.work)
 
     def end_backward(self) -> tuple[Tensor, Tensor | None]:
         """The gradients of the cells and of the span scores. The chart lets go of them."""
         assert self.gradient is not None
-        gradients, self.gradient, self.scores_gradient = (self.gradient, self.scores_gradient), None, None
+        gradients = self.gradient, add_up(self.scores_gradients)
+        self.gradient, self.scores_gradients = None, [None]
         return gradients
+
+
+def run_pass(
+    kind: int,
+    dtype: torch.dtype,
+    backward: bool,
+    plan: CheckedPlan,
+    shares: Sequence[np.ndarray],
+    fields: Sequence[Sequence[int]],
+    work: float,
+) -> None:
+    """Call a kernel in each thread, on that thread's share of the groups and with its fields as the arguments."""
+    library, addresses, wide = kernel().library, plan.addresses(), {torch.float32: False, torch.float64: True}[dtype]
+    assert library
+
+    def call(groups: np.ndarray, arguments: Sequence[int], cancelled: int) -> bool:
+        share = structure(len(groups), address(groups, np.int32, len(groups)), cancelled)
+        return library.torchgram_pass(kind, wide, backward, addresses, share, structure(*arguments))
+
+    run_in_threads([partial(call, *of_thread) for of_thread in zip(shares, fields, strict=True)], work > PATIENT_WORK)
 
 
 def _allocated(allocate: Callable[[int, np.dtype], np.ndarray], like: Tensor, *shape: int) -> Tensor:

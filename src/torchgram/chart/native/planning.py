@@ -1,5 +1,6 @@
 """A batch's triples as the kernel takes them, and its planner, which lists them faster than NumPy does."""
 
+import copy
 import ctypes
 import heapq
 from functools import cached_property
@@ -77,6 +78,13 @@ def _rises(firsts: Numbers, start: int, end: int) -> bool:
     return bool(firsts[0] == start and firsts[-1] == end and (firsts[1:] >= firsts[:-1]).all())
 
 
+def checked_rows(rows: Int[np.ndarray, " count"], size: int) -> Numbers:
+    """Rows of a table of this size, as the kernel takes them."""
+    if rows.min() < 0 or rows.max() >= size:
+        raise RuntimeError("the plan has an index out of range")
+    return np.ascontiguousarray(rows, np.int32)
+
+
 class CheckedPlan:
     """Triples whose every index has been checked, with each span's row in a table of `score_rows` span scores."""
 
@@ -96,6 +104,12 @@ class CheckedPlan:
             and library.torchgram_plan_is_sound(addresses, longest)
         ):
             raise RuntimeError("the plan has an index out of range")
+
+    def with_score_rows(self, score_row: Int[np.ndarray, " spans"], score_rows: int) -> "CheckedPlan":
+        """The same triples with another table of span scores, in which the leaves have rows too."""
+        plan = copy.copy(self)
+        plan.score_row, plan.score_rows = checked_rows(score_row, score_rows), score_rows
+        return plan
 
     def addresses(self) -> ctypes.Array:
         """The `Plan` of chart.hpp, for one call."""

@@ -97,6 +97,31 @@ void copy_scaled(Index size, T* target, const T* source, T factor) {
     map_row(size, target, [=](auto term) { return term * factor; }, source);
 }
 
+// Copies a row that is not padded, and pads the copy.
+template <class T>
+void copy_padded(Index size, T* target, const T* source, T padding) {
+    const Index whole = size / kLanes<T> * kLanes<T>;
+    map_row(padded(size) - whole, target + whole, [=] { return broadcast(padding); });
+    // The last vector overlaps the one before it.
+    for (Index i = 0; i < size && whole > 0; i += kLanes<T>) {
+        const Index first = std::min(i, size - kLanes<T>);
+        store(target + first, load(source + first));
+    }
+    if (whole == 0) {
+        std::copy_n(source, size, target);
+    }
+}
+
+// Adds to a row that is not padded.
+template <class T>
+void add_unpadded(Index size, T* target, const T* source) {
+    const Index whole = size / kLanes<T> * kLanes<T>;
+    add_scaled(whole, target, source, T{1});
+    for (Index i = whole; i < size; ++i) {
+        target[i] += source[i];
+    }
+}
+
 // Alternates the numbers of two vectors' first halves, or of their second halves.
 template <class T, std::size_t Half, std::size_t... Lane>
 Vector<T> interleave(Vector<T> even, Vector<T> odd, std::index_sequence<Lane...> /*lanes*/) {

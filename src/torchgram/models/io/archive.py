@@ -68,7 +68,9 @@ def _insert(value: Any, tensors: dict[str, Tensor]) -> Any:
         if _TENSOR in value:
             return tensors[value[_TENSOR]]
         return {key: _insert(item, tensors) for key, item in value.items()}
-    return [_insert(item, tensors) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_insert(item, tensors) if isinstance(item, (dict, list)) else item for item in value]
+    return value
 
 
 def _set_frozen_aside(value: Any, path: Path) -> Any:

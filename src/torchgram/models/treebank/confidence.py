@@ -47,11 +47,13 @@ def _phrases(
     labels: Labels, parse: Sentence, spans: Int[np.ndarray, "rows 2"], shares: Float[np.ndarray, "rows chains"]
 ) -> dict[Bracket, float]:
     """A label that the treebank lacks has the probability that its span is a phrase at all."""
-    rows, found = {(start, end): row for row, (start, end) in enumerate(spans.tolist())}, {}
-    for bracket in parse.brackets:
-        row, chains = rows.get(bracket[:2]), labels.chains_with.get(bracket.label, slice(1, None))
-        found[bracket] = 0.0 if row is None else min(1.0, float(shares[row, chains].sum()))
-    return found
+    row_of = np.full((len(parse) + 1, len(parse) + 1), -1)
+    row_of[spans[:, 0], spans[:, 1]] = np.arange(len(spans))
+    rows = np.array([row_of[start, end] for start, end, _ in parse.brackets])
+    masks = labels.chain_masks
+    chains = np.array([masks.get(bracket.label, masks[None]) for bracket in parse.brackets])
+    found = (shares[rows] * chains).sum(1).clip(max=1) * (rows >= 0)
+    return dict(zip(parse.brackets, found.tolist(), strict=True))
 
 
 class Assessor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from torchgram.corpus.sentence import MISSING, Sentence
 from torchgram.models.treebank.annotation import UNLABELLED, Chain
@@ -32,6 +32,12 @@ class Labels:
         """For each label, the numbers of the chains that have it."""
         names = {label for chain in self.chains for label in chain}
         return {label: [number for number, chain in enumerate(self.chains) if label in chain] for label in names}
+
+    @cached_property
+    def chain_masks(self) -> dict[str | None, Bool[np.ndarray, " chains"]]:
+        """`chains_with` as masks. Under None are all the chains but the empty one."""
+        numbers = np.arange(len(self.chains))
+        return {None: numbers > 0} | {label: np.isin(numbers, chains) for label, chains in self.chains_with.items()}
 
     @cached_property
     def incidence(self) -> Float[np.ndarray, "chains labels"]:

@@ -215,7 +215,8 @@ class Gradient(Trainer):
         seed, likelihoods = random.Random(f"{task.seed} update {at.updates}").getrandbits(63), []
 
         def loss() -> float:
-            torch.manual_seed(seed)
+            # Seeding every kind of device takes a millisecond.
+            (torch.default_generator.manual_seed if model.device.type == "cpu" else torch.manual_seed)(seed)
             likelihoods.append(set_gradients(model, minibatch, task.team))
             return -likelihoods[-1].nats / len(minibatch)
 

@@ -11,10 +11,12 @@ from torchgram.corpus.sentence import Sentence
 _UPDATES, _SMALLEST_BATCH = 20, 128
 #: Unless told, a corpus of up to this many sentences gets the most iterations, and a larger one fewer.
 _SENTENCES, _MOST_ITERATIONS, _FEWEST_ITERATIONS = 4000, 10, 3
+#: A corpus of fewer sentences than this is learned in fewer updates, by the root of its size.
+_SMALL_CORPUS, _FEWEST_UPDATES = 2500, 4
 
 
 def minibatches(sentences: Sequence[Sentence], generator: random.Random, count: int = _UPDATES) -> list[list[Sentence]]:
-    """They cover the corpus. Those of a small corpus overlap, so that it gets as many updates as a large one."""
+    """They cover the corpus. Those of a small corpus overlap, so that none is too small."""
     order = generator.sample(sentences, len(sentences))
     size = max(math.ceil(len(order) / count), min(len(order), _SMALLEST_BATCH))
     return [[order[(batch * size + at) % len(order)] for at in range(size)] for batch in range(count)]
@@ -32,7 +34,9 @@ class Schedule(NamedTuple):
         if iterations:
             return cls(iterations, _UPDATES, chosen=True)
         shrink = math.sqrt(min(1, _SENTENCES / sentences))
-        return cls(max(_FEWEST_ITERATIONS, round(_MOST_ITERATIONS * shrink)), round(_UPDATES / shrink), chosen=False)
+        updates = _UPDATES / shrink * math.sqrt(min(1, sentences / _SMALL_CORPUS))
+        iterations = max(_FEWEST_ITERATIONS, round(_MOST_ITERATIONS * shrink))
+        return cls(iterations, max(_FEWEST_UPDATES, round(updates)), chosen=False)
 
     def weights(self, step_size: float, iteration: int, planned: int) -> list[float]:
         """The weight of each update in one of a grammar's `planned` iterations.

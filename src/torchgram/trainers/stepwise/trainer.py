@@ -14,12 +14,12 @@ from torchgram.models.base import Model
 from torchgram.models.differentiable import Likelihood
 from torchgram.models.mixtures.low_rank import LowRankMember, LowRankMixture
 from torchgram.settings import Positive, Range, checked
+from torchgram.threads import run_jobs
 from torchgram.trainers.base import Record, Step, Task, Trainer
 from torchgram.trainers.processes import Processes
 from torchgram.trainers.shard import Shard
 from torchgram.trainers.stepwise.position import Position
 from torchgram.trainers.stepwise.schedule import Schedule, minibatches
-from torchgram.trainers.stepwise.workers import count_workers, run_jobs
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +29,13 @@ class _Lessons(NamedTuple):
 
     shards: list[Shard]
     dev: Shard
+
+
+def _count_workers(task: Task) -> int:
+    threads = torch.zeros(task.team.size)
+    threads[task.team.rank] = torch.get_num_threads() if task.device == "cpu" else 1
+    task.team.add_up([threads])
+    return int(threads.min()) * task.team.size
 
 
 class _Training:
@@ -85,7 +92,10 @@ class _Training:
         generator = random.Random(f"{self.task.seed} {source}")
         batches = minibatches(self.train, generator, self.schedule.updates)
         if source not in self.lessons:
-            shards = [Shard(grammar, batch, alone) for batch in batches]
+            # The minibatches of a small corpus may all be the same.
+            distinct = {tuple(map(id, batch)): batch for batch in batches}
+            made = {key: Shard(grammar, batch, alone) for key, batch in distinct.items()}
+            shards = [made[tuple(map(id, batch))] for batch in batches]
             self.lessons[source] = _Lessons(shards, Shard(grammar, self.dev, alone))
         shards, held_out = self.lessons[source]
         if source != number:
@@ -168,7 +178,7 @@ class Stepwise(Trainer):
         model.check_training(task.train)
 
     def steps(self, model: LowRankMixture, task: Task) -> Iterator[Step]:
-        training, workers = _Training(self, model, task), count_workers(task)
+        training, workers = _Training(self, model, task), _count_workers(task)
         position = training.position
         while position.waiting or position.done != training.planned:
             if not position.waiting:

@@ -1,6 +1,7 @@
 """The forest of low-rank rules."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
@@ -8,16 +9,30 @@ from torch import Tensor
 
 from torchgram.chart.cky.dense.forest import DenseForest
 from torchgram.chart.cky.forest import Column, GrammarForest
+from torchgram.chart.cky.inside import has_low_rank_kernel, kernel_inputs
 from torchgram.chart.cky.low_rank.ranking import LowRankRanker
 from torchgram.chart.cky.low_rank.rules import LowRankRules
-from torchgram.chart.forest import Forest, pick
+from torchgram.chart.forest import Forest, ask_marginals, pick
+from torchgram.chart.modes import recording
+from torchgram.chart.native.low_rank import Factors, PooledPass
 from torchgram.chart.precision import for_any_scores, widest
 from torchgram.chart.semiring_forest import SemiringForest
 from torchgram.chart.semirings import LOG, Cells, Semiring, log_sum, safe_log
+from torchgram.chart.spans import Keeper
 from torchgram.errors import TorchgramError
 
 #: The most rules of a low-rank grammar that are written out in full.
 _RULE_LIMIT = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling(Keeper):
+    """How each symbol's marginal is shared among some outcomes, such as labels.
+
+    It keeps the rules in the kernel's layout, so it must be used only on forests that have the same rules and root.
+    """
+
+    shares: Float[Tensor, "symbols outcomes"]
 
 
 class LowRankForest(GrammarForest):
@@ -41,6 +56,27 @@ class LowRankForest(GrammarForest):
             sentence_probe = None if probe is None else probe[self.locate(part, [number])]
             totals.append(part.inside(semiring, sentence_probe, higher_order=higher_order))
         return torch.cat(totals)
+
+    @recording
+    def pooled_marginals(self, pooling: Pooling, floor: float = 0) -> Float[Tensor, "rows outcomes"]:
+        """`marginals() @ pooling.shares`, with no gradient. The kernel finds it without a chart for the whole batch.
+
+        The trees with a span that is no likelier than `floor` may be left out of the marginals in and below that span.
+        """
+
+        def question(forest: Forest, semiring: Semiring, derivatives: int) -> tuple[Tensor, Tensor]:
+            assert isinstance(forest, LowRankForest)
+            plan, rules, root = forest.plan, forest.rules(), forest.scores["root"]
+            grammar = forest._grammar(plan, shared=False)
+            if forest.by_sentence or len(root) > 1 or not has_low_rank_kernel(semiring, grammar, plan):
+                log_partition, marginals = ask_marginals(forest, semiring, derivatives)
+                return log_partition, marginals @ pooling.shares.to(marginals)
+            run = pooling.keep(
+                root.dtype, lambda: PooledPass(Factors(rules.parent, rules.left, rules.right), root[0], pooling.shares)
+            )
+            return run(plan.checked, *kernel_inputs(grammar, plan, forest._span_scores(None)), plan.rows, floor)
+
+        return self.map(Tensor.detach)._answer(question, self.precisions, self.example.dtype, by_site=True)
 
     def ranked(self, k: int, gains: Tensor | None = None) -> tuple[Tensor, Tensor]:
         # With factors for each sentence there is no one chart to read.

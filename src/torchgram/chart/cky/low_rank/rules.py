@@ -14,8 +14,6 @@ from torchgram.chart.cky.factored import FactoredRules
 from torchgram.chart.cky.low_rank.fused import FusedLowRankPass
 from torchgram.chart.cky.plan import Plan, SpanStep
 from torchgram.chart.cky.rules import Children, RuleChart, Rules, Scorer
-from torchgram.chart.native.low_rank import LowRankPass
-from torchgram.chart.native.passes import pad_to_panels, padded
 from torchgram.chart.semirings import RESCALED, Cells, Semiring
 
 
@@ -57,21 +55,6 @@ class LowRankRules(FactoredRules):
         sides = torch.stack([self.left, self.right]).split([self.parents, self.left.shape[1] - self.parents], 2)
         from_phrases, from_words = (semiring.lift(factors.flatten(1)) for factors in sides)
         return from_phrases, from_words, None if self.parent is None else semiring.lift(self.parent.reshape(1, -1))
-
-    def has_kernel(self, semiring: Semiring, plan: Plan) -> bool:
-        return semiring is RESCALED
-
-    def kernel_pass(
-        self, semiring: Semiring, leaves: Cells, plan: Plan, span_scores: Tensor | None, wanted: Tensor
-    ) -> Cells:
-        rank, symbols = self.left.shape
-        parents, preterminals = self.parents, symbols - self.parents
-        left_phrases, left_words = self.left.T.split([parents, preterminals])
-        right_phrases, right_words = self.right.T.split([parents, preterminals])
-        factors = self.parent, left_phrases, right_phrases, left_words, right_words
-        lifted = (None if factor is None else RESCALED.lift(pad_to_panels(factor, 2).flatten()) for factor in factors)
-        words = RESCALED.widen(leaves, padded(preterminals))
-        return LowRankPass.apply(plan.checked, wanted, (parents, preterminals, rank), words, span_scores, *lifted)
 
     def fused_pass(self, leaves: Cells, plan: Plan, span_weights: Cells | None) -> Cells:
         from_phrases, from_words, to_parents = self._lifted(RESCALED)

@@ -21,8 +21,6 @@ class Emissions(nn.Module):
     """The layout of the table, and the arithmetic on it. It has no parameters of its own."""
 
     tag: Int[Tensor, " preterminals"]
-    place: Int[Tensor, " preterminals"]
-    first_entry: Int[Tensor, " pairs"]
     pair: Int[Tensor, " entries"]
     preterminal: Int[Tensor, " entries"]
     parent: Int[Tensor, " entries"]
@@ -35,14 +33,19 @@ class Emissions(nn.Module):
         place = np.arange(len(pair)) - first_entry[pair]
         indices = {
             "tag": tags,
-            "place": np.arange(len(tags)) - first_preterminal[tags],
-            "first_entry": first_entry,
             "pair": pair,
             "preterminal": first_preterminal[self.pairs.tag[pair]] + place,
             "parent": first_entry[self.pairs.parent[pair]] + place,
         }
         for name, values in indices.items():
             self.register_buffer(name, torch.from_numpy(values), persistent=False)
+        #: Each preterminal's tag, and its place among those of its tag.
+        self.tag_of, self.place = tags, np.arange(len(tags)) - first_preterminal[tags]
+        #: Where the entries of each pair begin, and those of each terminal, with their end.
+        self.pair_entries = first_entry
+        self.terminal_entries = np.searchsorted(self.pairs.terminal[pair], np.arange(len(lexicon) + 1))
+        #: For each entry, its pair's tokens and its own share of them if they were divided evenly.
+        self.tokens, self.even_share = torch.from_numpy(self.pairs.tokens[pair]), torch.from_numpy(1 / widths[pair])
         bounds = np.searchsorted(pair, self.pairs.levels).tolist()
         #: The entries of the classes of each depth, and last those of the words.
         self.levels = [slice(start, end) for start, end in pairwise(bounds)]
@@ -70,13 +73,17 @@ class Emissions(nn.Module):
     ) -> Float[Tensor, "words preterminals"]:
         """Where a terminal lacks a tag, this is -inf, or with `back_off` the entry of its nearest class that has it."""
         numbers = terminals.cpu().numpy()
-        pairs = self.pairs.nearest[numbers]
-        entries = self.first_entry[torch.from_numpy(pairs).to(table.device)].index_select(1, self.tag) + self.place
-        found = table.index_select(0, entries.flatten()).view_as(entries)
         if back_off:
-            return found
-        lacking = torch.from_numpy(self.pairs.terminal[pairs] != numbers[:, None]).to(table.device)
-        return found.masked_fill(lacking.index_select(1, self.tag), -math.inf)
+            entries = self.pair_entries[self.pairs.nearest[numbers]][:, self.tag_of] + self.place
+            return table.take(torch.from_numpy(entries).to(table.device))
+        # A terminal's entries are a run, and most terminals have few.
+        first, last = self.terminal_entries[numbers], self.terminal_entries[numbers + 1]
+        words = np.repeat(np.arange(len(numbers)), last - first)
+        entries = np.arange(len(words)) + (last - (last - first).cumsum())[words]
+        words, entries = torch.from_numpy(np.stack([words, entries])).to(table.device)
+        places = words * len(self.tag) + self.preterminal.index_select(0, entries)
+        nowhere = table.new_full((len(numbers) * len(self.tag),), -math.inf)
+        return nowhere.scatter(0, places, table.index_select(0, entries)).view(len(numbers), -1)
 
     def estimate(self, counts: Float[Tensor, " entries"]) -> Float[Tensor, " entries"]:
         """The logs of smoothed counts, on the CPU.
@@ -85,14 +92,14 @@ class Emissions(nn.Module):
         how often a rare word occurs. That division is smoothed towards the one of all the words in its class.
         """
         pair, parent, words = self.pair.cpu(), self.parent.cpu(), self.levels[-1]
-        tokens = torch.from_numpy(self.pairs.tokens)[pair]
+        tokens = self.tokens.clone()
         shares = (counts / self._totals(counts, pair)).nan_to_num(0)
         evidence = shares * tokens
         # A word counts once towards its class, however frequent it is.
         evidence.index_add_(0, parent[words], shares[words])
         for level in self.levels[-2:0:-1]:
             evidence.index_add_(0, parent[level], evidence[level].clone())
-        totals, smoothed = self._totals(evidence, pair), 1 / self._totals(torch.ones_like(counts), pair)
+        totals, smoothed = self._totals(evidence, pair), self.even_share.clone()
         for level in self.levels:
             prior = _WORD_PRIOR if level is words else _CLASS_PRIOR
             smoothed[level] = (evidence[level] + prior * smoothed[parent[level]]) / (totals[level] + prior)

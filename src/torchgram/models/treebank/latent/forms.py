@@ -16,10 +16,11 @@ class Form(NamedTuple):
 
     @property
     def shape(self) -> str:
-        text = self.text
+        text, initial = self.text, "^" if self.initial else ""
         case = "AA" if text.isupper() and len(text) > 1 else "Aa" if text[:1].isupper() else "a"
+        if text.isalpha():
+            return initial + case
         letters = case if any(map(str.isalpha, text)) else ""
-        initial = "^" if self.initial else ""
         digits = "0" if any(map(str.isdigit, text)) else ""
         punctuation = "" if text.isalnum() else "-"
         return initial + letters + digits + punctuation
@@ -29,10 +30,15 @@ class Form(NamedTuple):
         text = self.text.lower()
         return text if text.isalpha() else "".join("0" if letter.isdigit() else letter for letter in text)
 
+    @property
+    def key(self) -> str:
+        """Its shape, and then its longest suffix from the last letter to the first."""
+        return f"{self.shape} {self.letters[: -LONGEST_AFFIX - 1 : -1]}"
+
     def suffixes(self) -> list[str]:
         """The beginnings of its key, from the shape alone to the longest suffix."""
-        shape, backwards = self.shape, self.letters[::-1][:LONGEST_AFFIX]
-        return [f"{shape} {backwards[:size]}" for size in range(len(backwards) + 1)]
+        key = self.key
+        return [key[:size] for size in range(key.index(" ") + 1, len(key) + 1)]
 
     def prefixes(self) -> list[str]:
         letters = self.letters[:LONGEST_AFFIX]

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -46,22 +47,30 @@ class _Affixes:
         self, affixes: Sequence[Sequence[str]], prior: Float[np.ndarray, " tags"]
     ) -> Float[np.ndarray, "forms tags"]:
         """P(tag | affix) for each form's affixes, where each estimate is the prior of the next longer (Brants 2000)."""
-        runs = np.zeros((max(map(len, affixes)), len(affixes), 2), dtype=np.int64)
-        for form, of_form in enumerate(affixes):
-            first, last = 0, len(self.keys)
-            for depth, affix in enumerate(of_form):
-                first = bisect_left(self.keys, affix, first, last)
-                last = bisect_left(self.keys, affix + "\U0010ffff", first, last)
-                if first == last:
-                    break
-                runs[depth, form] = first, last
-        guesses = np.tile(prior, (len(affixes), 1))
-        for level in runs:
-            forms = np.flatnonzero(level[:, 1])
-            firsts, lasts = level[forms].T
-            tags = self.before[lasts] - self.before[firsts] + _SHORTER_AFFIX * guesses[forms]
-            guesses[forms] = tags / (lasts - firsts + _SHORTER_AFFIX)[:, None]
-        return guesses
+        # For each affix that some word has, its row among the guesses. Row 0 is the prior.
+        rows, longest = dict[str, int](), []
+        # For each row, its affix's depth, the row of the next shorter affix, and its run of keys.
+        runs = [(0, 0, 0, len(self.keys))]
+        for of_form in affixes:
+            row = 0
+            for affix in of_form:
+                if affix not in rows:
+                    depth, _, first, last = runs[row]
+                    first = bisect_left(self.keys, affix, first, last)
+                    last = bisect_left(self.keys, affix + "\U0010ffff", first, last)
+                    if first == last:
+                        break
+                    rows[affix] = len(runs)
+                    runs.append((depth + 1, row, first, last))
+                row = rows[affix]
+            longest.append(row)
+        depths, shorter, firsts, lasts = np.array(runs).T
+        guesses = np.tile(prior, (len(runs), 1))
+        for depth in range(1, depths.max() + 1):
+            level = np.flatnonzero(depths == depth)
+            tags = self.before[lasts[level]] - self.before[firsts[level]] + _SHORTER_AFFIX * guesses[shorter[level]]
+            guesses[level] = tags / (lasts[level] - firsts[level] + _SHORTER_AFFIX)[:, None]
+        return guesses[longest]
 
 
 class Pairs(NamedTuple):
@@ -105,9 +114,7 @@ class Lexicon(Vocabulary):
             tokens[form.text] += count
         words = [text for text in tokens if tokens[text] >= _KNOWN_TOKENS and vocabulary.number(text)]
         rare = tokens.keys() - words
-        shared = Counter(
-            suffix for form in {form for form, _ in counts if form.text in rare} for suffix in form.suffixes()
-        )
+        shared = Counter(chain.from_iterable(map(Form.suffixes, {form for form, _ in counts if form.text in rare})))
         classes = [
             "",
             *sorted((key for key in shared if shared[key] >= _CLASS_WORDS), key=lambda key: (_depth(key), key)),
@@ -140,7 +147,10 @@ class Lexicon(Vocabulary):
         return forms_of(self, sentence)
 
     def _class(self, form: Form) -> int:
-        return next((self.classes[key] for key in reversed(form.suffixes()) if key in self.classes), 0)
+        key = form.key
+        while key not in self.classes:
+            key = key[:-1]
+        return self.classes[key]
 
     def terminal(self, form: Form) -> int:
         """The word, or the same in lower case if its capitals say little, or else its longest class."""
@@ -157,11 +167,15 @@ class Lexicon(Vocabulary):
     def tag_numbers(self) -> dict[str, int]:
         return {tag: number for number, tag in enumerate(self.tags)}
 
+    def _tag_counts(self, rows: Sequence[int], size: int) -> Float[np.ndarray, "size tags"]:
+        """The sums of `counts`, with each of its entries in one of these rows."""
+        table, tags = np.zeros((size, len(self.tags))), [self.tag_numbers[tag] for _, tag in self.counts]
+        np.add.at(table, (rows, tags), list(self.counts.values()))
+        return table
+
     @cached_property
     def pairs(self) -> Pairs:
-        tokens = np.zeros((len(self), len(self.tags)))
-        for (form, name), count in self.counts.items():
-            tokens[self.terminal(form), self.tag_numbers[name]] += count
+        tokens = self._tag_counts([self.terminal(form) for form, _ in self.counts], len(self))
         above = [self.classes[key[:-1] if _depth(key) > 1 else ""] for key in self.classes]
         parent = np.array(above + [self._class(Form(text, False)) for text in self.words])
         depths = [*map(_depth, self.classes), *[LONGEST_AFFIX + 2] * len(self.words)]
@@ -179,10 +193,9 @@ class Lexicon(Vocabulary):
 
     @cached_property
     def _word_tags(self) -> dict[str, Float[np.ndarray, " tags"]]:
-        rows = {form.text: np.zeros(len(self.tags)) for form, _ in self.counts}
-        for (form, tag), count in self.counts.items():
-            rows[form.text][self.tag_numbers[tag]] += count
-        return rows
+        numbers: dict[str, int] = {}
+        words = [numbers.setdefault(form.text, len(numbers)) for form, _ in self.counts]
+        return dict(zip(numbers, self._tag_counts(words, len(numbers)), strict=True))
 
     def frequency(self, token: str) -> float:
         tags = self._word_tags.get(self._normalize(token))
@@ -192,12 +205,12 @@ class Lexicon(Vocabulary):
     def _guessers(self) -> tuple[_Affixes, _Affixes, np.ndarray, np.ndarray]:
         """Rare words' tags by suffix and by prefix, the tags of rare words as a whole, and those of all tokens."""
         forms = list(dict.fromkeys(form for form, _ in self.counts))
-        counts = np.stack([self._word_tags[form.text] for form in forms])
+        counts = np.array([self._word_tags[form.text] for form in forms])
         rare = np.flatnonzero(counts.sum(1) <= _AFFIX_TOKENS)
         shares = counts[rare] / counts[rare].sum(1, keepdims=True)
-        overall = np.sum(list(self._word_tags.values()), 0)
+        overall = self._tag_counts([0] * len(self.counts), 1)[0]
         overall /= overall.sum()
-        by_suffix = _Affixes([forms[at].suffixes()[-1] for at in rare], shares)
+        by_suffix = _Affixes([forms[at].key for at in rare], shares)
         by_prefix = _Affixes([forms[at].letters for at in rare], shares)
         return by_suffix, by_prefix, (shares.sum(0) + overall) / (len(rare) + 1), overall
 

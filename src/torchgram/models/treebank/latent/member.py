@@ -8,6 +8,7 @@ import math
 import random
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,7 +19,7 @@ from torch.nn.functional import one_hot
 
 from torchgram.chart.batching import cut_batches
 from torchgram.chart.cky.forest import Nodes
-from torchgram.chart.cky.low_rank.forest import LowRankForest
+from torchgram.chart.cky.low_rank.forest import LowRankForest, Pooling
 from torchgram.chart.semirings import safe_log
 from torchgram.chart.spans import admissible_work
 from torchgram.corpus.generation import Derivation, Terminal, derive
@@ -46,12 +47,22 @@ _RANK_RATIO = 2
 _TRAINING_MEMORY, _PARSING_MEMORY = 256, 128
 #: In training on partial trees, a type that is less probable than this under the first pass is left out.
 _TRAINING_PRUNING = 0.01
+#: A span whose probability is this share of a pruning threshold adds too little to its children's to be counted.
+_NEGLIGIBLE = 0.05
 
 #: For each table, the type of each row, and the columns that each type may choose.
 Layout = dict[str, tuple[np.ndarray, np.ndarray]]
 
+
+class ParsingTables(NamedTuple):
+    rules: Tables
+    #: From the marginals of symbols to those of types, and to those of chains and then tags.
+    types: Pooling
+    chains_and_tags: Pooling
+
+
 #: Each member's scores as they last were, and the tables for parsing that came of them. No copy of a member has these.
-_kept_tables: WeakKeyDictionary["LabelledMember", tuple[Tables, Tables]] = WeakKeyDictionary()
+_kept_tables: WeakKeyDictionary["LabelledMember", tuple[Tables, ParsingTables]] = WeakKeyDictionary()
 
 
 def _is_same(one: Tensor, other: Tensor) -> bool:
@@ -178,7 +189,8 @@ class LabelledMember(LowRankMember):
             return batch
         batch = annotated(batch, self.inventory, self.inventory.view)
         for first in () if batch.complete else self._first_pass:
-            batch = first.prune(first.forest(first.fixed_tables(), batch), batch, _TRAINING_PRUNING)
+            tables = first.parsing_tables()
+            batch = first.prune(tables, first.forest(tables.rules, batch), batch, _TRAINING_PRUNING)
         return batch
 
     def _class_weights(self, tables: Tables, classes: Classes) -> Float[Tensor, "conditions symbols"]:
@@ -199,15 +211,17 @@ class LabelledMember(LowRankMember):
     def affinities(self) -> Float[Tensor, " entries"]:
         return _AFFINITY_WEIGHT * self.emissions.affinities(self.scores["word"])
 
-    def parsing_tables(self) -> Tables:
+    def parsing_tables(self) -> ParsingTables:
         """They cost more than parsing a sentence does, so they are kept for as long as the scores stay the same."""
-        scores, tables = _kept_tables.get(self, ({}, {}))
-        if not scores or not all(_is_same(table, self.scores[name]) for name, table in scores.items()):
-            scores = {name: table.detach().clone() for name, table in self.scores.items()}
+        kept = _kept_tables.get(self)
+        if not kept or not all(_is_same(table, self.scores[name]) for name, table in kept[0].items()):
             with torch.no_grad():
                 tables = self.fixed_tables() | {"affinity": self.affinities()}
-            _kept_tables[self] = scores, tables
-        return tables
+            types = one_hot(self.symbol_types).to(tables["chain"])
+            # The tags are the last of the types.
+            chains_and_tags = torch.cat([tables["chain"].exp(), types[:, -len(self.vocabulary.tags) :]], 1)
+            kept = _kept_tables[self] = self.snapshot(), ParsingTables(tables, Pooling(types), Pooling(chains_and_tags))
+        return kept[1]
 
     def parsing_forest(self, tables: Tables, batch: LabelledBatch, decode: str | None) -> LowRankForest:
         """Here any word may have any tag. A leaf has the lexicon's score for its tag, and for how much its terminal
@@ -219,38 +233,31 @@ class LabelledMember(LowRankMember):
             tables, batch, leaves + torch.from_numpy(tags).to(leaves).index_select(1, self.emissions.tag)
         )
 
-    def _pooled(
-        self, leaves: int, marginals: Float[Tensor, "rows symbols"], shares: Float[Tensor, "symbols columns"]
-    ) -> Float[Tensor, "rows columns"]:
-        """`marginals @ shares` in half the work. The first rows are `leaves`, and only they have preterminals."""
-        words, phrases = marginals.tensor_split([leaves])
-        of_phrases, of_words = shares.tensor_split([self.nonterminals])
-        return torch.cat([words[:, self.nonterminals :] @ of_words, phrases[:, : self.nonterminals] @ of_phrases])
-
     @torch.no_grad()
-    def prune(self, forest: LowRankForest, batch: LabelledBatch, threshold: float) -> LabelledBatch:
+    def prune(
+        self, tables: ParsingTables, forest: LowRankForest, batch: LabelledBatch, threshold: float
+    ) -> LabelledBatch:
         """The batch with only the spans, and the types over each, that are likelier than `threshold` in a forest."""
-        marginals, sites = forest.marginals(), forest.sites
-        kept = ((marginals.sum(1) > threshold) | (sites[:, 2] - sites[:, 1] == 1)).nonzero()[:, 0]
-        by_type = self._pooled(
-            len(forest.plan.leaves), marginals.index_select(0, kept), one_hot(self.symbol_types).to(marginals)
-        )
+        by_type, sites = forest.pooled_marginals(tables.types, _NEGLIGIBLE * threshold), forest.sites
+        kept = ((by_type.sum(1) > threshold) | (sites[:, 2] - sites[:, 1] == 1)).nonzero()[:, 0]
+        by_type = by_type.index_select(0, kept)
         admitted: Bool[Tensor, "spans types"] = by_type >= by_type.amax(1, keepdim=True).clamp_max(threshold)
         return restricted(batch, sites[kept], admitted, len(self.inventory.chains))
 
-    def vote(self, tables: Tables, batch: LabelledBatch) -> tuple[Vote, Float[Tensor, "tokens tags"]]:
+    def vote(self, tables: ParsingTables, batch: LabelledBatch) -> tuple[Vote, Float[Tensor, "tokens tags"]]:
         """The grammar's marginals in the treebank's own terms: of each span's chains, and of each token's tags."""
-        forest = self.parsing_forest(tables, batch, None)
-        marginals, chains, tokens = forest.marginals(), tables["chain"].exp(), forest.plan.leaves
-        words = marginals[1 : 1 + len(tokens), self.nonterminals :]
-        tags = (words @ one_hot(self.emissions.tag).to(words))[tokens.argsort()]
+        forest, chains = self.parsing_forest(tables.rules, batch, None), len(self.inventory.chains)
+        # The leaves follow row 0.
+        token_rows = 1 + forest.plan.leaves.argsort()
         if not batch.classes or not batch.spans.classes or bool((batch.classes.chain_weights == 1).all()):
-            return Vote(forest, self._pooled(1 + len(tokens), marginals, chains)), tags
+            pooled = forest.pooled_marginals(tables.chains_and_tags)
+            return Vote(forest, pooled[:, :chains]), pooled[token_rows, chains:]
         # Annotation rules out some of a symbol's chains, and the others share its marginal.
-        conditions = batch.classes.conditions[torch.from_numpy(batch.spans.classes(*forest.sites.cpu().numpy().T))]
-        scaled = (marginals / self._class_weights(tables, batch.classes)[conditions]).nan_to_num(0)
+        marginals, conditions = forest.marginals(), batch.classes.conditions[forest.classes]
+        scaled = (marginals / self._class_weights(tables.rules, batch.classes)[conditions]).nan_to_num(0)
+        of_chains, of_tags = tables.chains_and_tags.shares.tensor_split([chains], 1)
         allowed = batch.classes.chain_weights[conditions]
-        return Vote(forest, self._pooled(1 + len(tokens), scaled, chains) * allowed), tags
+        return Vote(forest, scaled @ of_chains * allowed), marginals[token_rows] @ of_tags
 
     def _tree(self, sentence: Sentence, nodes: Nodes, chains: Sequence[int]) -> Sentence:
         inventory, types = self.inventory, self.symbol_types.tolist()

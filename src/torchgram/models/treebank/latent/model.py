@@ -6,6 +6,8 @@ import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Annotated, Self
 
 import torch
@@ -33,6 +35,7 @@ from torchgram.models.treebank.latent.views import Direction, View
 from torchgram.models.treebank.marginals import Marginals
 from torchgram.models.treebank.model import TreebankModel
 from torchgram.settings import Count, Positive, Range, Share, checked
+from torchgram.threads import check_cancelled, run_jobs
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +43,8 @@ log = logging.getLogger(__name__)
 _TOKENS, _NONTERMINALS, _GROWTH = 70_000, 200, 0.3
 #: How many times fewer nonterminals a first pass has, and its share of a member's iterations.
 _FIRST_PASS_RATIO, _FIRST_PASS_EFFORT = 4, 0.3
+#: The fewest sentences that repay a thread. Python's lock lets only a few run at once; the kernel uses any others.
+_THREAD_SENTENCES, _MOST_THREADS = 16, 4
 #: The direction of each view, and whether its hidden nodes are typed by their head's tag, which needs heads.
 _VIEWS: list[tuple[Direction, bool]] = [("left", True), ("right", True), ("left", False), ("right", False)]
 
@@ -109,7 +114,7 @@ class TreebankParser(TreebankModel, LowRankMixture[LabelledMember]):
         if self._continuing:
             self.note_continuation(sentences, self.lexicon.counts.total())
             return
-        partial = any(sentence.partial_heads for sentence in sentences)
+        has_partial_heads = any(sentence.partial_heads for sentence in sentences)
         headed = [sentence for sentence in sentences if sentence.known_heads]
         # To count the types of node, any completion of the missing heads will do.
         sentences = [
@@ -124,12 +129,12 @@ class TreebankParser(TreebankModel, LowRankMixture[LabelledMember]):
         lexicon = Lexicon.of(self.vocabulary, Lexicon.count(self.vocabulary, sentences))
         lexicon = lexicon.with_tagger(sentences, int(self._settings["seed"] or 0))
         completeness, labelled = float(self._settings["completeness"] or 0), has_labels(sentences)
-        if partial:
+        if has_partial_heads:
             missing = sum((sentence.partial_heads or ()).count(None) for sentence in headed)
             log.info("train: %d of %d heads are missing", missing, sum(map(len, headed)))
             completeness = 1 - missing / sum(map(len, headed))
         views = [
-            View(bool(headed), direction, completeness, labelled, by_tag, headed=partial)
+            View(bool(headed), direction, completeness, labelled, by_tag, headed=has_partial_heads)
             for direction, by_tag in _VIEWS
             if headed or not by_tag
         ]
@@ -186,6 +191,18 @@ class TreebankParser(TreebankModel, LowRankMixture[LabelledMember]):
             model.load_state_dict(state["parameters"], assign=True)
         return model
 
+    def _rank(self, sentences: Sequence[Sentence], k: int) -> list[list[Sentence]]:
+        """Each thread takes a share of the sentences through all the passes, so none waits for another."""
+        threads = min(torch.get_num_threads(), _MOST_THREADS, len(sentences) // _THREAD_SENTENCES)
+        if threads < 2 or not self.anchor.is_cpu:
+            return super()._rank(sentences, k)
+        order = sorted(range(len(sentences)), key=lambda number: len(sentences[number]))
+        shares = [order[thread::threads] for thread in range(threads)]
+        rank = super()._rank
+        found = run_jobs([partial(rank, [sentences[number] for number in share], k) for share in shares])
+        rankings = dict(zip(chain(*shares), chain(*found), strict=True))
+        return [rankings[number] for number in range(len(sentences))]
+
     def marginals(self, sentences: Sequence[Sentence]) -> Iterator[tuple[list[int], Marginals]]:
         return self._vote(self.grammars(), sentences, self.pruning)
 
@@ -200,6 +217,7 @@ class TreebankParser(TreebankModel, LowRankMixture[LabelledMember]):
         tables = {grammar: grammar.parsing_tables() for grammar in dict.fromkeys([*passes, *voters])}
         tag_scores = list(self.lexicon.tag_scores(sentences))
         for numbers in (passes if pruning else voters)[0].tracked_groups(sentences, bracketed=False):
+            check_cancelled()
             plain = plain_batch(self.lexicon, numbers, [sentences[number] for number in numbers], passes[0].device)
             spans = replace(plain.spans, memory=self.memory)
             plain = replace(plain, spans=spans, tag_scores=[tag_scores[number] for number in numbers])
@@ -209,7 +227,8 @@ class TreebankParser(TreebankModel, LowRankMixture[LabelledMember]):
                 if is_annotated(batch.sentences):
                     batch = annotated(batch, first.inventory, replace(first.inventory.view, completeness=0.0))
                 if pruning:
-                    batch = first.prune(first.parsing_forest(tables[first], batch, None), batch, pruning)
+                    forest = first.parsing_forest(tables[first].rules, batch, None)
+                    batch = first.prune(tables[first], forest, batch, pruning)
                 opinions += [voter.vote(tables[voter], batch) for voter in voters if voter.inventory is first.inventory]
             votes, tags = zip(*opinions, strict=True)
             yield numbers, Marginals(*mean_vote(votes), normalize(torch.stack(tags).sum(0), p=1))

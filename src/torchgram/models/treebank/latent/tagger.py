@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import repeat
 from typing import Self
 
 import numpy as np
@@ -37,25 +38,24 @@ _EPOCHS, _BATCH, _RATE, _DROPOUT = 4, 512, 0.3, 0.2
 _FEWEST_UPDATES = 50
 
 
-def _features(form: Form) -> list[str]:
-    """What a word contributes to each template."""
-    letters = form.letters
-    named = {"letters": letters, "shape": form.shape}
-    values = (
-        named[kind] if isinstance(kind, str) else letters[:kind] if kind > 0 else letters[kind:]
-        for _, kind in _TEMPLATES
-    )
-    return [f"{template} {value}" for template, value in enumerate(values)]
+def _features(forms: Sequence[Form]) -> list[list[str]]:
+    """For each template, what each word contributes to it."""
+    letters = [form.letters for form in forms]
+    values: dict[str | int, list[str]] = {"letters": letters, "shape": [form.shape for form in forms]}
+    for length in {kind for _, kind in _TEMPLATES if isinstance(kind, int)}:
+        affix = slice(length) if length > 0 else slice(length, None)
+        values[length] = [word[affix] for word in letters]
+    return [list(map(f"{template} ".__add__, values[kind])) for template, (_, kind) in enumerate(_TEMPLATES)]
 
 
 def _windows(sentences: Sequence[Sequence[Form]]) -> tuple[list[list[str]], Int[np.ndarray, "tokens templates"]]:
-    """The features of each distinct word, and for each token the word that each template looks at."""
+    """The `_features` of the distinct words, and for each token the word that each template looks at."""
     numbers, words, tokens = {_EDGE[0]: 0}, [0] * len(_EDGE), list[int]()
     for forms in sentences:
         tokens += range(len(words), len(words) + len(forms))
         words += [numbers.setdefault(form, len(numbers)) for form in (*forms, *_EDGE)]
     places = np.array(tokens, dtype=np.int32)[:, None] + _DISTANCES
-    return list(map(_features, numbers)), np.array(words, dtype=np.int32)[places]
+    return _features(list(numbers)), np.array(words, dtype=np.int32)[places]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +69,18 @@ class Tagger:
     @recording
     def trained(cls, sentences: Sequence[Sequence[Form]], tags: Sequence[int], tag_count: int, seed: int) -> Self:
         """`tags` has the number of each token's tag, or -1 where it is missing."""
-        by_word, words = _windows(sentences)
+        by_template, words = _windows(sentences)
         answers, counts = np.array(tags), Counter[str]()
         words, answers = words[answers >= 0], answers[answers >= 0]
         for template, column in enumerate(words.T):
             for word, count in zip(*(array.tolist() for array in np.unique(column, return_counts=True)), strict=True):
-                counts[by_word[word][template]] += count
+                counts[by_template[template][word]] += count
         features = [feature for feature, count in counts.most_common(_WEIGHTS // tag_count) if count > 1]
         tagger = cls(features, torch.zeros(1 + len(features), tag_count, dtype=torch.float32))
         if features:
-            tagger._fit(tagger._rows(by_word, words), torch.from_numpy(answers), torch.Generator().manual_seed(seed))
+            tagger._fit(
+                tagger._rows(by_template, words), torch.from_numpy(answers), torch.Generator().manual_seed(seed)
+            )
         return tagger
 
     def _fit(
@@ -102,11 +104,11 @@ class Tagger:
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
-        return {feature: row for row, feature in enumerate(self.features, 1)}
+        return dict(zip(self.features, range(1, 1 + len(self.features)), strict=True))
 
-    def _rows(self, by_word: list[list[str]], words: np.ndarray) -> Int[Tensor, "tokens templates"]:
-        table = np.array([[self._numbers.get(feature, 0) for feature in features] for features in by_word])
-        return torch.from_numpy(table[words, np.arange(len(_TEMPLATES))])
+    def _rows(self, by_template: list[list[str]], words: np.ndarray) -> Int[Tensor, "tokens templates"]:
+        table = np.array([list(map(self._numbers.get, features, repeat(0))) for features in by_template])
+        return torch.from_numpy(table[np.arange(len(_TEMPLATES)), words])
 
     def log_probabilities(self, sentences: Sequence[Sequence[Form]]) -> Float[np.ndarray, "tokens tags"]:
         return embedding_bag(self._rows(*_windows(sentences)), self.weights, mode="sum").log_softmax(1).numpy()
