@@ -1,14 +1,13 @@
-"""One whole EM step of the SCFG, beside torch-struct's E-step and the machine's matrix multiplication."""
+"""One whole EM step of the SCFG, beside torch-struct's E-step."""
 
 import copy
 from collections.abc import Iterator, Sequence
 
 import torch
 
-from benchmarks import Row, _peers, in_turn, timer
+from benchmarks import Row, _peers, in_turn
 from benchmarks._steps import em_step_timer
 from torchgram import EM, SCFG, SCFGDistribution, Sentence, Vocabulary
-from torchgram.chart.spans import admissible_work
 
 
 def _ratio(workload: str, ours: float, theirs: float, size: int) -> Row:
@@ -44,18 +43,6 @@ def _against_torch_struct(name: str, train: list[Sentence], symbols: int, bracke
         yield _ratio(f"bracketed {workload}, against torch-struct on the raw text", seconds[1], theirs, size)
 
 
-def _against_matmul(train: list[Sentence], symbols: int = 64) -> Row:
-    matrix = torch.rand(4096, 4096)
-    step = em_step_timer(SCFG(Vocabulary.build(train), symbols), train, bracketed=False)
-    seconds, product_seconds = in_turn(step, timer(lambda: matrix @ matrix), rounds=5)
-    peak = 2 * 4096**3 / product_seconds
-    spans, splits = map(sum, zip(*(admissible_work(len(sentence)) for sentence in train), strict=True))
-    arithmetic = 6 * (splits * symbols**2 + (spans - sum(map(len, train))) * symbols**3)
-    share = arithmetic / seconds / peak
-    measured = f"{1000 * seconds:.0f} ms, {share:.0%} of the large-matmul rate ({peak / 1e9:.0f} GFLOP/s)"
-    return Row(f"EM step: raw WSJ-40, first 200, {symbols} nonterminals", measured)
-
-
 def _peaked(train: list[Sentence]) -> Iterator[Row]:
     random = SCFG(Vocabulary.build(train), 30)
     trained = copy.deepcopy(random)
@@ -71,7 +58,6 @@ def _peaked(train: list[Sentence]) -> Iterator[Row]:
 def rows() -> Iterator[Row]:
     short, long = _peers.wsj("train", 15), _peers.wsj("train", 40)[:200]
     yield from _peaked(short)
-    yield _against_matmul(long)
     yield from _against_torch_struct("WSJ-15", short, 15)
     yield from _against_torch_struct("WSJ-15", short, 30, bracketed=True)
     yield from _against_torch_struct("WSJ-40, first 200", long, 30)

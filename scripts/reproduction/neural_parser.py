@@ -6,6 +6,7 @@ from pathlib import Path
 import torchgram
 from reproduction import RUNS, Row, corpus, train
 from torchgram import Sentence
+from torchgram.corpus.punctuation import word_positions
 
 COMPARISON: list[tuple[str, str, list[str]]] = []
 _RECIPE = ("experiment=neural_parser", "score_train=0")
@@ -72,7 +73,24 @@ def taught() -> Row:
     return _on_wsj("grammar", "`experiment=parser` taught on CoNLL-2000", *overrides)
 
 
+def student() -> Row:
+    """Two epochs on the parses of `experiment=raw_text`, so that no tree is seen."""
+    (run,) = train("raw_text/wsj", "experiment=raw_text", "data.train=[wsj_sample:fit,conll2000]")
+    teacher = torchgram.load(run["folder"])
+    parses = teacher.parse([Sentence(tree.words) for tree in torchgram.read("wsj_sample:fit")])
+    trees = [Sentence(parse.words, None, [(start, end, "X") for start, end, _ in parse.brackets]) for parse in parses]
+    data = f"data.train={_written('student', trees)}"
+    (run,) = train("neural_parser/student", *_RECIPE, _ENGLISH, data, "trainer.epochs=2")
+    test = [tree for tree in torchgram.read("wsj_sample:test") if 2 <= len(word_positions(tree)) <= 40]
+    ours, baseline = (
+        torchgram.evaluate(test, model.parse(test), convention="unsupervised")["sentence_f1"]
+        for model in (torchgram.load(run["folder"]), teacher)
+    )
+    result = "WSJ, as a student of `experiment=raw_text`: sentence F1"
+    return Row(result, "", f"{ours:.1f}", f"its teacher {baseline:.1f}", "", f"{len(trees):,} sentences and no tree")
+
+
 def rows() -> Iterator[Row]:
-    yield from (whole(), few(), partial(), taught())
+    yield from (whole(), few(), partial(), taught(), student())
     yield from map(dependencies, _TREEBANKS)
     yield from (whole(tuned=True), dependencies("Turkish-IMST", tuned=True))

@@ -11,9 +11,9 @@ from enumeration import random_brackets
 
 from torchgram.chart.cky.dense.preterminals import PreterminalRules
 from torchgram.chart.cky.dense.rules import DenseRules
-from torchgram.chart.cky.inside import GrammarScores
 from torchgram.chart.cky.low_rank.rules import LowRankRules
 from torchgram.chart.cky.plan import make_plan
+from torchgram.chart.cky.rules import GrammarScores
 from torchgram.chart.semirings import LOG, MAX, RESCALED, KBest, log_sum
 from torchgram.chart.spans import bracket_mask, tensor_mask
 

@@ -11,8 +11,8 @@ from enumeration import binary_bracketings, crosses, derivations, log_sum, rando
 
 from torchgram.chart.cky.dense.forest import DenseForest
 from torchgram.chart.cky.dense.rules import DenseRules
-from torchgram.chart.cky.inside import GrammarScores
 from torchgram.chart.cky.plan import make_plan
+from torchgram.chart.cky.rules import GrammarScores
 from torchgram.chart.semirings import LOG, MAX, RESCALED, KBest
 from torchgram.chart.spans import Spans, admissible_work, bracket_mask, tensor_mask
 

@@ -17,9 +17,10 @@ from torch.testing import assert_close
 import torchgram
 from torchgram.chart.cky.dense.preterminals import PreterminalRules
 from torchgram.chart.cky.dense.rules import DenseRules
-from torchgram.chart.cky.inside import GrammarScores, read_chart
+from torchgram.chart.cky.inside import read_chart
 from torchgram.chart.cky.low_rank.rules import LowRankRules
 from torchgram.chart.cky.plan import make_plan
+from torchgram.chart.cky.rules import GrammarScores
 from torchgram.chart.native import library, passes
 from torchgram.chart.native.calls import address, run_in_threads
 from torchgram.chart.native.planning import CheckedPlan

@@ -10,8 +10,8 @@ from chart.native.test_native import random_mask, use
 from listing import SENTENCES, random_grammar
 from torch.testing import assert_close
 
-from torchgram.chart.cky.inside import GrammarScores
 from torchgram.chart.cky.plan import make_plan
+from torchgram.chart.cky.rules import GrammarScores
 from torchgram.chart.cky.sparse.chains import Chains
 from torchgram.chart.cky.sparse.rules import SparseRules
 from torchgram.chart.native import passes

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgram.chart.batching import within_memory
-from torchgram.chart.cky.inside import ClassScores, GrammarScores, SpanScores, bracket_inside, inside, read_chart
+from torchgram.chart.cky.inside import bracket_inside, inside, read_chart
 from torchgram.chart.cky.plan import Plan, make_plan, reusable_plan
 from torchgram.chart.cky.ranking import Ranker
-from torchgram.chart.cky.rules import RuleStorage
+from torchgram.chart.cky.rules import ClassScores, GrammarScores, RuleStorage, SpanScores
 from torchgram.chart.forest import Forest, pick
 from torchgram.chart.host import to_host
 from torchgram.chart.modes import default_modes

@@ -8,71 +8,18 @@ There is no outside pass. Counts, marginals and best trees are gradients of the 
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgram.chart.cky.low_rank.rules import LowRankRules
 from torchgram.chart.cky.plan import Plan
-from torchgram.chart.cky.rules import RuleStorage
+from torchgram.chart.cky.rules import ClassScores, GrammarScores, SpanScores
 from torchgram.chart.native.dense import DensePass, rule_matrix
-from torchgram.chart.native.low_rank import LowRankPass, ScoreRows
 from torchgram.chart.native.passes import kernel_takes
 from torchgram.chart.semirings import MAX, RESCALED, Semiring
 from torchgram.chart.storage import Chart
-
-
-@dataclass(frozen=True)
-class GrammarScores:
-    """The log-weights of a binary grammar, for the leaves of one plan."""
-
-    #: The columns are the last of the symbols. The others emit nothing.
-    leaves: Float[Tensor, "words emitting"]
-    rules: RuleStorage
-    root: Float[Tensor, "#batch symbols"]
-    #: Each leaf's row in `leaves`. None gives each leaf a row of its own.
-    leaf_rows: Int[Tensor, " leaves"] | None = None
-
-    @property
-    def silent_symbols(self) -> int:
-        """How many symbols have a place in a leaf's cell, but emit nothing."""
-        return self.root.shape[-1] - self.rules.first_leaf_symbol - self.leaves.shape[-1]
-
-    def by_leaf(self) -> Float[Tensor, "leaves emitting"]:
-        return self.leaves if self.leaf_rows is None else self.leaves.index_select(0, self.leaf_rows)
-
-
-class ClassScores(NamedTuple):
-    """Span scores where many rows of a plan have the same."""
-
-    table: Float[Tensor, "classes symbols_or_1"]
-    classes: Int[Tensor, " rows"]
-
-    def by_row(self) -> Float[Tensor, "rows symbols_or_1"]:
-        return self.table.index_select(0, self.classes)
-
-
-SpanScores = Float[Tensor, "rows symbols_or_1"] | ClassScores | None
-
-
-def kernel_inputs(
-    scores: GrammarScores, plan: Plan, span_scores: SpanScores
-) -> tuple[ScoreRows, Tensor, Tensor | None]:
-    """The low-rank kernel looks up the scores of each leaf and span itself, so none has to be copied for it."""
-    words = np.arange(len(plan.leaves)) if scores.leaf_rows is None else scores.leaf_rows.numpy()
-    table = pad(scores.leaves, (scores.silent_symbols, 0), value=-math.inf) if scores.silent_symbols else scores.leaves
-    if isinstance(span_scores, ClassScores):
-        return ScoreRows(words, span_scores.classes.numpy()[plan.rows], shared=True), table, span_scores.table
-    return ScoreRows(words, plan.rows, shared=False), table, span_scores
-
-
-def has_low_rank_kernel(semiring: Semiring, scores: GrammarScores, plan: Plan) -> bool:
-    return semiring is RESCALED and isinstance(scores.rules, LowRankRules) and _can_compile(scores.leaves, plan)
 
 
 def inside(
@@ -106,10 +53,9 @@ def read_chart(
 ) -> list[Float[Tensor, "wanted cell"]]:
     """The cells of these rows. With separate preterminals they are in two parts, the parents' and the preterminals'."""
     rules, first_rows = scores.rules, 1 + len(plan.leaves)
-    if has_low_rank_kernel(semiring, scores, plan) and not higher_order:
-        assert isinstance(rules, LowRankRules)
-        inputs, factors = kernel_inputs(scores, plan, span_scores), (rules.parent, rules.left, rules.right)
-        return list(LowRankPass.apply(plan.checked, plan.span_numbers(rows), *inputs, *factors))
+    compiled = not higher_order and can_compile(scores.leaves, plan)
+    if compiled and (parts := rules.kernel_from_scores(semiring, scores, plan, span_scores, rows)):
+        return parts
     span_scores = span_scores.by_row() if isinstance(span_scores, ClassScores) else span_scores
     symbols = scores.root.shape[-1]
     # Row 0 pads, and a symbol that emits nothing has no weight at a leaf.
@@ -118,14 +64,14 @@ def read_chart(
         (None, None) if span_scores is None else span_scores.split([first_rows, plan.size - first_rows])
     )
     leaves = rules.leaf_cells(semiring, leaf_scores, of_leaves)
-    if not higher_order and _can_compile(leaves, plan) and rules.has_kernel(semiring, plan):
+    if compiled and rules.has_kernel(semiring, plan):
         filled = rules.kernel_pass(semiring, leaves, plan, of_phrases, plan.span_numbers(rows))
     else:
         filled = rules.torch_pass(semiring, leaves, symbols, plan, of_phrases, rows, higher_order)
     return rules.cell_parts(filled, leaves, plan, rows)
 
 
-def _can_compile(cells: Tensor, plan: Plan) -> bool:
+def can_compile(cells: Tensor, plan: Plan) -> bool:
     """A plan of single words has no steps, so it leaves a kernel nothing to do."""
     return bool(plan.layouts) and kernel_takes(cells)
 
@@ -139,7 +85,7 @@ def bracket_inside(
     """
     # Row 0 pads, so its weight must be zero.
     weights = semiring.total(semiring.lift(pad(span_scores[1:], (0, 0, 1, 0), value=-math.inf)))
-    if semiring in (MAX, RESCALED) and not higher_order and _can_compile(weights, plan):
+    if semiring in (MAX, RESCALED) and not higher_order and can_compile(weights, plan):
         # This is the recursion above with one symbol and one rule, for which there is a kernel.
         leaves, phrases = weights.tensor_split([1 + len(plan.leaves)])
         one_rule, roots = rule_matrix(semiring, weights.new_zeros(1, 1, 1, 1)), plan.span_numbers(plan.roots)

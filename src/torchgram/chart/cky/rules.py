@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -22,6 +23,39 @@ def step_scorer(semiring: Semiring, span_scores: Float[Tensor, "rows symbols"] |
         return lambda cells: cells
     by_step = iter(span_scores.split([step.size for step in plan.steps]))
     return lambda cells: semiring.times(cells, semiring.lift(next(by_step)))
+
+
+@dataclass(frozen=True)
+class GrammarScores:
+    """The log-weights of a binary grammar, for the leaves of one plan."""
+
+    #: The columns are the last of the symbols. The others emit nothing.
+    leaves: Float[Tensor, "words emitting"]
+    rules: "RuleStorage"
+    root: Float[Tensor, "#batch symbols"]
+    #: Each leaf's row in `leaves`. None gives each leaf a row of its own.
+    leaf_rows: Int[Tensor, " leaves"] | None = None
+
+    @property
+    def silent_symbols(self) -> int:
+        """How many symbols have a place in a leaf's cell, but emit nothing."""
+        return self.root.shape[-1] - self.rules.first_leaf_symbol - self.leaves.shape[-1]
+
+    def by_leaf(self) -> Float[Tensor, "leaves emitting"]:
+        return self.leaves if self.leaf_rows is None else self.leaves.index_select(0, self.leaf_rows)
+
+
+class ClassScores(NamedTuple):
+    """Span scores where many rows of a plan have the same."""
+
+    table: Float[Tensor, "classes symbols_or_1"]
+    classes: Int[Tensor, " rows"]
+
+    def by_row(self) -> Float[Tensor, "rows symbols_or_1"]:
+        return self.table.index_select(0, self.classes)
+
+
+SpanScores = Float[Tensor, "rows symbols_or_1"] | ClassScores | None
 
 
 class StepChart(Protocol):
@@ -67,6 +101,12 @@ class RuleStorage(ABC):
     ) -> Cells:
         """`torch_pass` in the compiled kernel, where `has_kernel`. `wanted` has the numbers of spans, not rows."""
         raise NotImplementedError
+
+    def kernel_from_scores(
+        self, semiring: Semiring, scores: GrammarScores, plan: Plan, span_scores: SpanScores, rows: Tensor
+    ) -> list[Cells] | None:
+        """The `cell_parts` of these rows, if there is a kernel that makes the leaves' cells too."""
+        return None
 
     def cell_parts(self, filled: Cells, leaves: Cells, plan: Plan, rows: Int[Tensor, " wanted"]) -> list[Cells]:
         """The whole cells of these rows, in parts that have every symbol between them. `filled` is a pass's result."""

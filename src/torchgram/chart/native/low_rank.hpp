@@ -234,7 +234,9 @@ class LowRankKernel {
         }
     }
 
-    T exponent(Index span) const { return plan_.is_leaf(span) ? cell(span)[word_width_] : chart_.exponents[slot(span)]; }
+    T exponent(Index span) const {
+        return plan_.is_leaf(span) ? cell(span)[word_width_] : chart_.exponents[slot(span)];
+    }
 
     void forward_projections() {
         for (Index side = 0; side < 2; ++side) {

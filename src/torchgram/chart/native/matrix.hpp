@@ -104,8 +104,11 @@ void multiply_strip(Index rows, Index depth, Left left, Rows<T> right, Rows<T> o
     }
 }
 
+// The vectors in a row of a tile. SSE needs an extra step to spread each number of `left`, which wide tiles repay.
+constexpr Index kTileWidth = kVectorBytes == 16 ? 4 : kRegisters / 8;
+
 // out[rows, columns] = left[rows, depth] · right[depth, columns] in a semiring. `columns` is padded.
-template <class Semiring = Sum, Index Width = kRegisters / 8, class T, class Left>
+template <class Semiring = Sum, Index Width = kTileWidth, class T, class Left>
 void multiply(Index rows, Index depth, Index columns, Left left, Rows<T> right, Rows<T> out, Write write) {
     // The sums take up to three quarters of the registers, and the part of `right` that they read half the first cache.
     constexpr auto heights = std::make_index_sequence<std::min<Index>(kRegisters * 3 / 4 / Width, 8)>();

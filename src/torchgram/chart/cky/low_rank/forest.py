@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchgram.chart.cky.dense.forest import DenseForest
 from torchgram.chart.cky.forest import Column, GrammarForest
-from torchgram.chart.cky.inside import has_low_rank_kernel, kernel_inputs
+from torchgram.chart.cky.inside import can_compile
 from torchgram.chart.cky.low_rank.ranking import LowRankRanker
-from torchgram.chart.cky.low_rank.rules import LowRankRules
+from torchgram.chart.cky.low_rank.rules import LowRankRules, kernel_inputs
 from torchgram.chart.forest import Forest, ask_marginals, pick
 from torchgram.chart.modes import recording
 from torchgram.chart.native.low_rank import Factors, PooledPass
 from torchgram.chart.precision import for_any_scores, widest
 from torchgram.chart.semiring_forest import SemiringForest
-from torchgram.chart.semirings import LOG, Cells, Semiring, log_sum, safe_log
+from torchgram.chart.semirings import LOG, RESCALED, Cells, Semiring, log_sum, safe_log
 from torchgram.chart.spans import Keeper
 from torchgram.errors import TorchgramError
 
@@ -68,7 +68,8 @@ class LowRankForest(GrammarForest):
             assert isinstance(forest, LowRankForest)
             plan, rules, root = forest.plan, forest.rules(), forest.scores["root"]
             grammar = forest._grammar(plan, shared=False)
-            if forest.by_sentence or len(root) > 1 or not has_low_rank_kernel(semiring, grammar, plan):
+            one_grammar = not forest.by_sentence and len(root) == 1
+            if not (one_grammar and semiring is RESCALED and can_compile(root, plan)):
                 log_partition, marginals = ask_marginals(forest, semiring, derivatives)
                 return log_partition, marginals @ pooling.shares.to(marginals)
             run = pooling.keep(

@@ -3,18 +3,33 @@
 inside(i, k) = parent · Σ_j (left · inside(i, j)) ⊙ (right · inside(j, k))
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgram.chart.cky.factored import FactoredRules
 from torchgram.chart.cky.low_rank.fused import FusedLowRankPass
 from torchgram.chart.cky.plan import Plan, SpanStep
-from torchgram.chart.cky.rules import Children, RuleChart, Rules, Scorer
+from torchgram.chart.cky.rules import Children, ClassScores, GrammarScores, RuleChart, Rules, Scorer, SpanScores
+from torchgram.chart.native.low_rank import LowRankPass, ScoreRows
 from torchgram.chart.semirings import RESCALED, Cells, Semiring
+
+
+def kernel_inputs(
+    scores: GrammarScores, plan: Plan, span_scores: SpanScores
+) -> tuple[ScoreRows, Tensor, Tensor | None]:
+    """The kernel looks up the scores of each leaf and span itself, so none has to be copied for it."""
+    words = np.arange(len(plan.leaves)) if scores.leaf_rows is None else scores.leaf_rows.numpy()
+    table = pad(scores.leaves, (scores.silent_symbols, 0), value=-math.inf) if scores.silent_symbols else scores.leaves
+    if isinstance(span_scores, ClassScores):
+        return ScoreRows(words, span_scores.classes.numpy()[plan.rows], shared=True), table, span_scores.table
+    return ScoreRows(words, plan.rows, shared=False), table, span_scores
 
 
 class _Diagonal(Rules):
@@ -55,6 +70,14 @@ class LowRankRules(FactoredRules):
         sides = torch.stack([self.left, self.right]).split([self.parents, self.left.shape[1] - self.parents], 2)
         from_phrases, from_words = (semiring.lift(factors.flatten(1)) for factors in sides)
         return from_phrases, from_words, None if self.parent is None else semiring.lift(self.parent.reshape(1, -1))
+
+    def kernel_from_scores(
+        self, semiring: Semiring, scores: GrammarScores, plan: Plan, span_scores: SpanScores, rows: Tensor
+    ) -> list[Cells] | None:
+        if semiring is not RESCALED:
+            return None
+        inputs, factors = kernel_inputs(scores, plan, span_scores), (self.parent, self.left, self.right)
+        return list(LowRankPass.apply(plan.checked, plan.span_numbers(rows), *inputs, *factors))
 
     def fused_pass(self, leaves: Cells, plan: Plan, span_weights: Cells | None) -> Cells:
         from_phrases, from_words, to_parents = self._lifted(RESCALED)

@@ -1,6 +1,7 @@
 """The parser as a whole: its parts, its batches and its file."""
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Self
@@ -17,7 +18,7 @@ from torchgram.errors import TorchgramError
 from torchgram.models.differentiable import NETWORK_RATE, DifferentiableModel
 from torchgram.models.io.archive import Frozen, State
 from torchgram.models.treebank.annotation import UNLABELLED, top_is_labelled
-from torchgram.models.treebank.encoder.context import Context
+from torchgram.models.treebank.encoder.context import Context, ShortcutContext
 from torchgram.models.treebank.encoder.pretrained import Encoder, fast_products
 from torchgram.models.treebank.encoder.scorers import ArcScorer, SpanScorer, WholeTreeScorer
 from torchgram.models.treebank.encoder.store import Encodings, Words
@@ -39,6 +40,8 @@ _PAIR_BYTES, _WORD_BYTES, _TUNED_WORD_BYTES = 3000, 100_000, 800_000
 _PARSING_MEMORY = 192
 #: A treebank is one of whole trees if this share is whole. A few may seem not to be, as where X is a real top label.
 _MOSTLY = 0.9
+#: The encodings of this many sentences give the mean and the deviation of all.
+_SAMPLE_SENTENCES = 100
 #: The temperatures that calibration chooses among.
 _TEMPERATURES = [1.1**power for power in range(-2, 13)]
 
@@ -99,10 +102,13 @@ class NeuralParser(TreebankModel, DifferentiableModel):
     def fine_tune(self) -> bool:
         return len(self.encoder.tuned) > 0
 
-    def _build(self, labels: Labels, classes: Classes, whole_trees: bool) -> None:
+    def _build(self, labels: Labels, classes: Classes, whole_trees: bool, shortcut: bool) -> None:
         self.use_labels(labels)
         size, hidden = 2 * self.hidden, self.hidden
         with torch.random.fork_rng([]):
+            if shortcut:
+                torch.default_generator.manual_seed(self.seed)
+                self.context = ShortcutContext(len(self.encoder.layers), self.encoder.size, hidden)
             torch.default_generator.manual_seed(self.seed + 1)
             self.scorer = (
                 ArcScorer(labels, size, hidden)
@@ -128,7 +134,11 @@ class NeuralParser(TreebankModel, DifferentiableModel):
         labels = Labels(dependency, has_labels(sentences), classes[TAG], chains, root_relations(sentences))
         whole = sum(top_is_labelled(tree, labels.labelled) for tree in sentences)
         whole_trees = self.completeness == 1 and whole >= _MOSTLY * len(sentences)
-        self._build(labels, classes, whole_trees)
+        self._build(labels, classes, whole_trees, shortcut=self.fine_tune or not dependency)
+        if isinstance(self.context, ShortcutContext):
+            sample = sentences[:: math.ceil(len(sentences) / _SAMPLE_SENTENCES)]
+            with torch.no_grad():
+                self.context.standardize_by(torch.cat(self.encoder(list(map(self._words, sample)))))
 
     def parameter_groups(self) -> dict[str, tuple[list[nn.Parameter], float]]:
         above = [parameter for name, parameter in self.named_parameters() if not name.startswith("encoder.")]
@@ -248,7 +258,8 @@ class NeuralParser(TreebankModel, DifferentiableModel):
         model.treebank_tokens = state["treebank_tokens"]
         if "labels" in state:
             chains = list(map(tuple, state["labels"]["chains"]))
-            model._build(Labels(**state["labels"] | {"chains": chains}), state["classes"], state["whole_trees"])
+            labels, shortcut = Labels(**state["labels"] | {"chains": chains}), "context.mean" in state["parameters"]
+            model._build(labels, state["classes"], state["whole_trees"], shortcut)
         model.load_state_dict(state["parameters"] | encoder.state_dict(prefix="encoder."), assign=True)
         encoder.to(model.context.mix.dtype)
         return model

@@ -18,7 +18,7 @@ from torchgram.distributions.arcs import ArcDistribution
 from torchgram.distributions.context_free import SpanDistribution
 from torchgram.errors import TorchgramError
 from torchgram.models.treebank.annotation import top_is_labelled
-from torchgram.models.treebank.encoder.context import hidden_layer
+from torchgram.models.treebank.encoder.context import States, hidden_layer
 from torchgram.models.treebank.labels import Labels
 from torchgram.models.treebank.marginals import ArcMarginals, Marginals
 from torchgram.models.treebank.masks import SpanLabels, allowed_heads, allowed_labels
@@ -27,8 +27,6 @@ from torchgram.models.treebank.masks import SpanLabels, allowed_heads, allowed_l
 _RELATION_SHARE = 3 / 8
 #: Arcs and spans longer than this have one learned score for their length.
 _FARTHEST = 16
-
-States = Float[Tensor, "batch n+2 size"]
 
 
 def _split_difference(log_partitions: Float[Tensor, " 2*batch"]) -> Float[Tensor, " batch"]:
