@@ -18,6 +18,8 @@ Knows = Callable[[str], bool] | None
 
 #: The stops of Chinese, Indic, Arabic, Armenian, Ethiopic, Burmese and Khmer script, which end no abbreviation.
 SCRIPT_STOPS = "。！？।॥؟۔։።။។"
+#: The blocks of emoji, as the inside of a character class. U+FE0F asks for the coloured form of the one before it.
+_EMOJI = "\U0001f000-\U0001faff\u2600-\u27bf\ufe0f"
 #: Where a sentence could end and another follow. syntok is slow, and most cells of a table have no such place.
 _INNER_END = re.compile(
     rf"[.?!;…‼‽⁇⁈⁉﹒﹗．｡\n{SCRIPT_STOPS}](?<![ -~];)"
@@ -27,8 +29,9 @@ _INNER_END = re.compile(
 )
 _MISSED_END = re.compile(
     rf"[{SCRIPT_STOPS}]++[」』”»）)]*+"
-    # syntok takes a price or a decimal for an abbreviation, and a German closing quote for an opening one.
-    r"|(?P<before_capital>[.,](?<=\d.)\d++\.[\"”’)]*+|[.?!][“‘«‹]++)\s++(?=[\"“„‘(]?(?P<letter>\w))"
+    # syntok takes a price, a decimal or an emoji for an abbreviation, and a German closing quote for an opening one.
+    rf"|(?P<before_capital>(?:[.,](?<=\d.)\d++\.|[.?!](?<=[{_EMOJI}].)[.?!]*+)[\"”’)]*+|[.?!][“‘«‹]++)"
+    r"\s++(?=[\"“„‘(]?(?P<letter>\w))"
 )
 _HEADING_NUMBER = re.compile(r"\s*+[\d.]++\s*+")
 #: Where syntok ends a sentence wrongly, unless a blank line follows.
@@ -38,8 +41,11 @@ _NO_END = re.compile(
     r"|[^α-ωά-ώ\s] ?;[\"”’)]*+"  # Only in Greek is a semicolon a question mark.
     r")(?!\s*\n\s*\n)\s*+$"
 )
-#: The speaker after a quoted question or cry, as in `"Why?" Bob asked.`
-_SPEAKER = re.compile(r"(?<=[?!][\"”’']\s)(?:[A-Z][\w.]*+\s){1,3}(?:asked|said|cried|shouted|replied|asks|says)[.,]")
+#: What syntok wrongly takes for a new sentence: the speaker in `"Why?" Bob asked.`, and the day in `Jan. 3rd`.
+_NO_START = re.compile(
+    r"(?<=[?!][\"”’']\s)(?:[A-Z][\w.]*+\s){1,3}(?:asked|said|cried|shouted|replied|asks|says)[.,]"
+    r"|(?:(?<=\b(?:Jan|Feb|Mar|Apr|Jun|Jul|Aug|Sep|Oct|Nov|Dec)\.\s)|(?<=\bSept\.\s))\d"
+)
 #: Addresses, names such as AT&T, placeholders such as <unk> and keycap emoji, which NLTK would cut up.
 _WHOLE = re.compile(
     r"https?://\S*[\w/]|(?<![\w.+-])[\w.+-]++@[\w-]++(?:\.[\w-]++)+|\b[A-Z]{1,3}&[A-Z]{1,3}\b|<unk>|\b[A-Z]{1,2}\$"
@@ -49,6 +55,7 @@ _MAY_BE_WHOLE = re.compile(r"[:@&<$\u20e3]")
 _PLACEHOLDER = "\ue000"
 #: Marks that NLTK would leave on a word.
 _OTHER_MARK = re.compile(rf"[…¿¡，；：、（）「」،؛{SCRIPT_STOPS}]|\.(?<!\.\.)(?=[“‘«‹]++$)")
+_BETWEEN_LETTER_AND_EMOJI = re.compile(rf"(?<=[^\W\d])(?=[{_EMOJI}])|(?<=[{_EMOJI}])(?=[^\W\d])")
 _INNER_APOSTROPHE = re.compile(r"’(?<=\w’)(?=\w)")
 _DOUBLE_QUOTE = re.compile(r"``|''|\"")
 _PENN_QUOTES = ("``", "''")
@@ -95,7 +102,7 @@ def sentence_starts(text: str) -> list[int]:
 
     starts = {0}
     for start in (tokens[0].offset for paragraph in segmenter.analyze(text) for tokens in paragraph):
-        if not _NO_END.search(text, max(start - 20, 0), start) and not _SPEAKER.match(text, start):
+        if not _NO_END.search(text, max(start - 20, 0), start) and not _NO_START.match(text, start):
             starts.add(start)
     for match in _MISSED_END.finditer(text):
         if not match["before_capital"]:
@@ -125,7 +132,9 @@ def _penn_tokens(sentence: str) -> list[str]:
     if whole:
         sentence = _WHOLE.sub(lambda match: f"{_PLACEHOLDER} " if match[0].endswith("$") else _PLACEHOLDER, sentence)
     tokeniser = _penn_tokeniser(bool(_FUSED_WORD.search(sentence.lower())))
-    tokens = tokeniser(sentence if sentence.isascii() else _OTHER_MARK.sub(r" \g<0> ", sentence))
+    if not sentence.isascii():
+        sentence = _BETWEEN_LETTER_AND_EMOJI.sub(" ", _OTHER_MARK.sub(r" \g<0> ", sentence))
+    tokens = tokeniser(sentence)
     if not whole:
         return tokens
     originals = iter(whole)

@@ -67,6 +67,8 @@ def test_a_file_gives_what_a_string_does(reading):
         ["It cost $5.50.", "Nobody paid it."],
         ["Dr. Reed left; Gov. Ito stayed."],
         ['"Why?" Bob asked.', '"Go!"', "We went."],
+        ["We left on Jan. 3rd at noon.", "Sept. 21st was wet."],
+        ["I loved it 😀.", "So did she ❤️.", "It was great."],
         ["3.1. Results were good."],
         ["Dr. Ayşe İstanbul'a gitti.", "Çok güzeldi!", "Öğrenciler geldi."],
         ["Am 3. Oktober kam z.B. Herr Müller.", "Er sagte: „Gut.“", "Über Nacht blieb er."],
@@ -81,6 +83,11 @@ def test_sentences_end_at_their_stops_in_several_languages(expected):
     sentences = split_prose(" ".join(expected))
     assert [sentence.text for sentence in sentences] == expected
     assert not any(word[-1] in ".।؟。" for sentence in sentences for word in sentence.words[-2:] if len(word) > 1)
+
+
+def test_an_emoji_is_parted_from_a_word_and_stays_whole():
+    (sentence,) = split_prose("Love it😀 and 👩🏽\u200d🔬too, 1\ufe0f\u20e3")
+    assert sentence.words == ("Love", "it", "😀", "and", "👩🏽\u200d🔬", "too", ",", "1\ufe0f\u20e3")
 
 
 def test_conllu_from_prose_has_the_text_and_its_spacing():

@@ -141,6 +141,28 @@ def test_an_unseen_tag_stands_and_replaced_tags_get_a_note(cli, trained_parser):
     assert "--distinct gives different trees" in cli("parse", "model.safetensors", "text", "--top=2").err
 
 
+@pytest.mark.parametrize("kind", ["grammar", "neural"])
+def test_an_annotators_likely_slips_are_kept_with_a_warning(trained_parser, kind, caplog):
+    words, tags = ["ta", "bodok", "grasim"], ["D", "N", "V"]
+    phrases, arcs = trained_parser(kind, False), trained_parser(kind, True)
+    phrases.parse(treebank(20), respect_brackets=True)
+    phrases.parse(treebank(20, heads=True), respect_brackets=True)
+    arcs.parse(treebank(20, heads=True), respect_heads=True)
+    assert "never had" not in caplog.text
+    assert "roots" not in caplog.text
+    (parse,) = phrases.parse([Sentence(words, tags, [(0, 2, "PN")], origin="mine:3")], respect_brackets=True)
+    assert (0, 2, "PN") in parse.brackets
+    assert (
+        "labels that the treebank never had are kept, but do not guide the parse (1; first: 'PN', mine:3)"
+        in caplog.text
+    )
+    slips = Sentence(words, tags, heads=[2, 0, 0], relations=["dte", "root", "root"], origin="mine:7")
+    (parse,) = arcs.parse([slips], respect_heads=True)
+    assert (parse.heads, parse.relations) == (slips.heads, slips.relations)
+    assert "(1; first: 'dte', mine:7)" in caplog.text
+    assert "several roots, and keep them all (first: mine:7)" in caplog.text
+
+
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()

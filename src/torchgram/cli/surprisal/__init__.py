@@ -45,8 +45,8 @@ class _Cautions:
     def tell(self) -> None:
         if self.unknown:
             log.warning(
-                "%d of %d tokens are unknown to the model, such as: %s; each is scored as a whole class of words, "
-                "if at all, and --measures unknown marks them",
+                "%d of %d tokens are unknown to the model, such as: %s; --measures unknown marks them. A learned "
+                "model scores each as a whole class of words; a written grammar needs a rule for each, as it is spelt",
                 *(
                     self.unknown,
                     self.tokens,

@@ -118,8 +118,12 @@ def _header(document: Document) -> Header:
     if not lines or 0 < (_column_number(document) or 0) <= len(first):
         document.notes.dialects.append("no header")
         return Header(0, delimiter, [str(position + 1) for position in range(len(first))])
+    named = document.options.text_column
+    problem = "which column of this table holds the sentences?"
+    if named:
+        problem = f"this table has no column {named!r}. The text must be in one column, so give each region a row."
     raise TorchgramError(
-        f"{document.name}: which column of this table holds the sentences? Its first row is {str(first)[:200]}. "
+        f"{document.name}: {problem} Its first row is {str(first)[:200]}. "
         f"Set {records.COLUMN_OPTION} to the column's name, or to its number if there is no header; "
         f"if this is no table, set {FORMAT_OPTION}"
     )

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 #: If there are this many tags to respect, and most are unknown, they are of another tag set.
 _TAG_SET_EVIDENCE = 10
+_NOT_IN_TREEBANK = "%s that the treebank never had are kept, but do not guide the parse (%d; first: %r, %s)"
 
 
 def _rooted(sentence: Sentence, root_relations: Sequence[str]) -> Sentence:
@@ -83,17 +84,18 @@ class TreebankModel(Model):
         """How often the treebank had a token, or for a parser that does not count them, whether it did."""
         return self.vocabulary.knows(token)
 
+    def _unknown_labels(self, sentence: Sentence) -> list[str]:
+        """The sentence's relations, or its phrases' labels, that the treebank never had."""
+        labels = self.known_labels()
+        named = sentence.relations or () if labels.dependency else [bracket.label for bracket in sentence.brackets]
+        return [label for label in named if label not in labels.chains_with and label not in (UNLABELLED, MISSING)]
+
     def note_continuation(self, sentences: Sequence[Sentence], earlier_tokens: int) -> None:
         """Say what a trained parser will make of further sentences."""
-        labels = self.known_labels()
         tags = {tag for sentence in sentences for tag in given_tags(sentence) if tag}
-        if labels.dependency:
-            named = {relation for sentence in sentences for relation in sentence.relations or ()}
-        else:
-            named = {bracket.label for sentence in sentences for bracket in sentence.brackets}
         new = {
-            "tags": tags - labels.tag_numbers.keys(),
-            "labels": named - labels.chains_with.keys() - {UNLABELLED, MISSING},
+            "tags": tags - self.known_labels().tag_numbers.keys(),
+            "labels": {label for sentence in sentences for label in self._unknown_labels(sentence)},
         }
         advice = "train a new parser on the old and the new sentences together, as in data.train=[old,new]"
         for kind, names in new.items():
@@ -176,6 +178,7 @@ class TreebankModel(Model):
 
     def parse_prepared(self, sentences: Sequence[Sentence], decode: str | None) -> list[Sentence | None]:
         """Any annotation that the sentences still have is respected."""
+        self._note_likely_slips(sentences)
         parses = [ranking[0] if ranking else None for ranking in self._rank(self._with_known_tags(sentences), 1)]
         pairs = zip(sentences, parses, strict=True)
         if broken := [
@@ -184,6 +187,16 @@ class TreebankModel(Model):
             place = broken[0].origin or " ".join(broken[0].words[:8])
             log.warning("%d sentences have brackets that no dependency tree has (first: %s)", len(broken), place)
         return parses
+
+    def _note_likely_slips(self, sentences: Sequence[Sentence]) -> None:
+        """A misspelt label or a second root is respected like any other annotation, so the annotator is told."""
+        annotated = [sentence for sentence in sentences if sentence.known_heads or sentence.brackets]
+        if unknown := [(label, sentence) for sentence in annotated for label in self._unknown_labels(sentence)]:
+            label, sentence = unknown[0]
+            log.warning(_NOT_IN_TREEBANK, "labels", len(unknown), label, sentence.origin or "input")
+        if forests := [sentence for sentence in annotated if (sentence.known_heads or ()).count(0) > 1]:
+            place = forests[0].origin or "input"
+            log.warning("%d sentences were given several roots, and keep them all (first: %s)", len(forests), place)
 
     def _with_known_tags(self, sentences: Sequence[Sentence]) -> list[Sentence]:
         """A tag that the treebank never had is left open here. `parse` puts it back."""
@@ -197,12 +210,7 @@ class TreebankModel(Model):
                 f"{place}: the tag {tag!r} cannot be respected, since the treebank never had it, nor most of the "
                 f"others; write {MISSING} to leave one open (for CoNLL-U, see also --tag-column)"
             )
-        log.warning(
-            "tags that the treebank never had stand, but do not guide the parse (%d; first: %r, %s)",
-            len(unknown),
-            tag,
-            place,
-        )
+        log.warning(_NOT_IN_TREEBANK, "tags", len(unknown), tag, place)
         return [
             replace(sentence, tags=tuple(tag if tag in known else MISSING for tag in sentence.tags))
             if sentence.tags

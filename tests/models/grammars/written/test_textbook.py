@@ -65,6 +65,7 @@ def test_optional_and_repeated_symbols_have_the_language_of_a_regular_expression
         ("S -> NP\nNP -> 'a' | Np NP", r"g:2: no rules for Np \(did you mean NP\?\)"),
         ("S -> 'a' | Verbs | Nuon\nNoun -> 'b'", r"g:1: no rules for Verbs, Nuon \(did you mean Noun\?\)"),
         ("S -> 'a' | Nuon\nNoun -> 'b'", r"g:2: the start symbol S never leads to Noun \(did you mean Nuon\?\)"),
+        ("S -> Det dog\nDet -> the, a", r"the word 'the,' has a comma in it; .* part them with \|"),
         ("S -> Nuon runs\nNoun -> b", r"read as words: Nuon \(did you mean Noun\?\), runs"),
         ("<s> ::= <nuon> runs\n<noun> ::= b", r"no rules for <nuon> \(did you mean <noun>\?\)"),
         ("S -> 'a' | b", "no rules for b; a terminal needs quotes"),

@@ -35,6 +35,10 @@ def note_words(name: str, words: Collection[str], defined: Collection[str]) -> N
     hinted = [word + nearest(word, defined) for word in capitals[:_NAMED]]
     listed = some([*hinted, *capitals[_NAMED:], *(word for word in words if not word[0].isupper())], _NAMED)
     log.warning("%s has no quotes, so the symbols that have no rules are read as words: %s", name, listed)
+    if with_comma := [word for word in words if word.endswith(",") and word != ","]:
+        log.warning(
+            "%s: the word %r has a comma in it; to give a choice of words, part them with |", name, with_comma[0]
+        )
 
 
 def _reached(start: str, below: dict[str, set[str]]) -> set[str]:
