@@ -31,6 +31,9 @@ _CORRECTING_RATE, _CORRECTING_EPOCHS = 0.05, 5
 _BATCH_WORDS, _FEWEST_BATCH_WORDS, _FEWEST_UPDATES = 400, 100, 40
 #: The share of the updates in which the learning rate rises. It then falls to 0.
 _WARM_UP = 0.06
+#: Over a frozen encoder, the weight decay is this divided by the number of updates, and at most 1. So a weight
+#: shrinks as much in a short training as in a long one.
+_TOTAL_DECAY = 1000
 #: More sentences than this are not needed to choose an epoch.
 _MOST_HELD_OUT = 300
 
@@ -52,7 +55,7 @@ class Supervised(Trainer):
         epochs: Passes over the treebank. None suits its size.
         batch_size: Sentences in one update. None is about 400 words, or fewer for a small treebank.
         learning_rate: The highest rate of the layers above the encoder, or a mapping from "parser" and "encoder" to
-            rates. None is 0.002, or with `fine_tune` 0.001 and 0.0001.
+            rates. None is 0.003, or with `fine_tune` 0.001 and 0.0001.
         held_out: Without development sentences, this share of the treebank stands in for them, up to 300 sentences.
 
     Examples:
@@ -97,12 +100,13 @@ class Supervised(Trainer):
         updates = epochs * math.ceil(len(task.train) / batch_size)
         # The score of parses against partial trees would count their right phrases as wrong.
         whole = model.completeness == 1 and task.dev and all(map(has_tree, task.dev))
+        decay = {} if model.fine_tune or correcting else {"weight_decay": min(1, _TOTAL_DECAY / updates)}
         return Gradient(
             epochs=epochs,
             batch_size=batch_size,
             optimizer="AdamW",
             learning_rate=rates,
-            optimizer_options={"betas": (0.9, 0.98)},
+            optimizer_options={"betas": (0.9, 0.98), **decay},
             scheduler=f"{__name__}.{RiseAndFall.__name__}",
             scheduler_options={"updates": updates},
             scheduler_every="update",

@@ -14,6 +14,7 @@ from torchgram import TorchgramError
 from torchgram.models.treebank.encoder import pretrained
 from torchgram.models.treebank.encoder.pretrained import Encoder
 from torchgram.models.treebank.encoder.store import Encodings
+from torchgram.models.treebank.encoder.subwords import Subwords
 
 AWKWARD = ["\u200b", "🙂", "ᚠᚢᚦ", "-LCB-", "``", "[SEP]", "\ud800", "a b", "x" * 90]
 
@@ -59,6 +60,24 @@ def test_every_token_gets_a_vector_and_special_tokens_are_text(tiny):
     assert_close(*tiny([["``", "isn’t"], ['"', "isn't"]]))
 
 
+def test_tokens_reach_the_encoder_as_running_text_and_each_keeps_a_subword():
+    from tokenizers import Tokenizer, models, pre_tokenizers, trainers
+
+    prose = 'We said, "It\'s (nearly) $5, isn\'t it" twice. He said "no."'
+    tokenizer = Tokenizer(models.BPE())
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.train_from_iterator([prose], trainers.BpeTrainer(special_tokens=["<unk>"], show_progress=False))
+    assert tokenizer.token_to_id('."')
+
+    def read(tokens):
+        (window,) = Subwords(tokenizer, 0, 99).windows(tokens.split())
+        assert set(window.words) == set(range(len(tokens.split())))
+        return window.subwords.tolist()
+
+    assert read("We said , `` It ’s ( nearly ) $ 5 , is n't it '' twice .") == tokenizer.encode(prose[:-14]).ids
+    assert read("We said `` no . ''") == tokenizer.encode('We said "no. "').ids
+
+
 def test_encodings_past_the_budget_go_to_disk_and_come_back_the_same():
     store, tables = Encodings(), {(str(number),): torch.randn(number + 1, 4, 64) for number in range(10)}
     for words, table in tables.items():
@@ -90,5 +109,5 @@ def test_pickled_weights_and_remote_code_are_refused(encoder, tmp_path):
 
 def test_without_the_library_the_message_has_the_install_command(encoder, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
-    with pytest.raises(TorchgramError, match=r"pip install '.\[encoders\]'"):
+    with pytest.raises(TorchgramError, match="run: pip install transformers"):
         Encoder.fetch(encoder, None, False)

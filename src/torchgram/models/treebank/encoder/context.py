@@ -22,58 +22,22 @@ def hidden_layer(inputs: int, outputs: int) -> nn.Module:
 
 
 class Context(nn.Module):
-    """Two LSTM layers, which suit arcs over a frozen encoder."""
-
-    def __init__(self, layers: int, size: int, hidden: int) -> None:
-        super().__init__()
-        self.mix = nn.Parameter(torch.zeros(layers, size))
-        #: What stands before and after a sentence.
-        self.edge = nn.Parameter(torch.randn(size))
-        self.dropout, self.word_dropout = nn.Dropout(DROPOUT), nn.Dropout1d(_WORD_DROPOUT)
-        self._add_layers(size, hidden)
-
-    def _add_layers(self, size: int, hidden: int) -> None:
-        self._add_lstms([size, 2 * hidden], hidden)
-
-    def _add_lstms(self, sizes: list[int], hidden: int) -> None:
-        # Each direction has its own LSTM, since one for packed sentences is several times slower on a CPU.
-        self.rightward, self.leftward = (
-            nn.ModuleList(nn.LSTM(inputs, hidden, batch_first=True) for inputs in sizes) for _ in range(2)
-        )
-
-    def _inputs(
-        self, encodings: Float[Tensor, "tokens layers size"], lengths: list[int]
-    ) -> Float[Tensor, "batch n+2 size"]:
-        mixed = (layer_norm(encodings, encodings.shape[-1:]) * self.mix.softmax(0)).sum(1)
-        words = self.dropout(self.word_dropout(mixed))
-        edge = self.edge[None]
-        return pad_sequence([torch.cat([edge, sentence, edge]) for sentence in words.split(lengths)], batch_first=True)
-
-    def _lstms(self, states: Float[Tensor, "batch n+2 size"], lengths: list[int]) -> States:
-        # This order reverses each sentence, and leaves its padding after it.
-        ends = torch.tensor(lengths, device=states.device)[:, None] + 2
-        sentence = torch.arange(len(lengths), device=states.device)[:, None]
-        reverse = sentence, (ends - 1 - torch.arange(states.shape[1], device=states.device)) % states.shape[1]
-        for rightward, leftward in zip(self.rightward, self.leftward, strict=True):
-            states = self.dropout(torch.cat([rightward(states)[0], leftward(states[reverse])[0][reverse]], -1))
-        return states
-
-    def forward(self, encodings: Float[Tensor, "tokens layers size"], lengths: list[int]) -> States:
-        """The states of each sentence's start, of its words and of its end."""
-        return self._lstms(self._inputs(encodings, lengths), lengths)
-
-
-class ShortcutContext(Context):
-    """One LSTM layer with a shortcut past it. It learns in fewer epochs, and suits phrases and tuned encoders."""
+    """One LSTM layer with a shortcut past it, which learns from fewer trees and in fewer epochs than two layers."""
 
     mean: Float[Tensor, "layers size"]
     deviation: Float[Tensor, "layers size"]
 
-    def _add_layers(self, size: int, hidden: int) -> None:
-        self.register_buffer("mean", torch.zeros(self.mix.shape))
-        self.register_buffer("deviation", torch.ones(self.mix.shape))
+    def __init__(self, layers: int, size: int, hidden: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(layers, size))
+        self.register_buffer("deviation", torch.ones(layers, size))
+        self.mix = nn.Parameter(torch.zeros(layers, size))
+        #: What stands before and after a sentence.
+        self.edge = nn.Parameter(torch.randn(size))
+        self.dropout, self.word_dropout = nn.Dropout(DROPOUT), nn.Dropout1d(_WORD_DROPOUT)
         self.projection = nn.Linear(size, 2 * hidden)
-        self._add_lstms([2 * hidden], hidden)
+        # Each direction has its own LSTM, since one for packed sentences is several times slower on a CPU.
+        self.rightward, self.leftward = (nn.LSTM(2 * hidden, hidden, batch_first=True) for _ in range(2))
 
     def standardize_by(self, sample: Float[Tensor, "tokens layers size"]) -> None:
         """Most of an encoder's vector is the same for every word, and dropout would turn that part into noise."""
@@ -81,6 +45,19 @@ class ShortcutContext(Context):
         variance = (sample - self.mean).square().mean(0)
         self.deviation = (variance + _VARIANCE_FLOOR * sample.square().mean()).sqrt()
 
+    def _inputs(self, encodings: Float[Tensor, "tokens layers size"], lengths: list[int]) -> States:
+        standardized = (encodings - self.mean) / self.deviation
+        mixed = (layer_norm(standardized, encodings.shape[-1:]) * self.mix.softmax(0)).sum(1)
+        words, edge = self.dropout(self.word_dropout(mixed)), self.edge[None]
+        framed = [torch.cat([edge, sentence, edge]) for sentence in words.split(lengths)]
+        return self.projection(pad_sequence(framed, batch_first=True))
+
     def forward(self, encodings: Float[Tensor, "tokens layers size"], lengths: list[int]) -> States:
-        inputs = self.projection(self._inputs((encodings - self.mean) / self.deviation, lengths))
-        return _SHORTCUT * inputs + self._lstms(inputs, lengths)
+        """The states of each sentence's start, of its words and of its end."""
+        inputs = self._inputs(encodings, lengths)
+        # This order reverses each sentence, and leaves its padding after it.
+        ends = torch.tensor(lengths, device=inputs.device)[:, None] + 2
+        sentence = torch.arange(len(lengths), device=inputs.device)[:, None]
+        reverse = sentence, (ends - 1 - torch.arange(inputs.shape[1], device=inputs.device)) % inputs.shape[1]
+        states = torch.cat([self.rightward(inputs)[0], self.leftward(inputs[reverse])[0][reverse]], -1)
+        return _SHORTCUT * inputs + self.dropout(states)

@@ -31,8 +31,7 @@ def _library() -> Iterator[Any]:
         import transformers
     except ImportError:
         raise TorchgramError(
-            "a parser on a pretrained encoder needs the transformers library; "
-            "in torchgram's clone, run: pip install '.[encoders]'"
+            "a parser on a pretrained encoder needs torchgram's extra `encoders`; run: pip install transformers"
         ) from None
     notes = transformers.utils.logging
     verbosity, had_bars = notes.get_verbosity(), notes.is_progress_bar_enabled()

@@ -15,10 +15,10 @@ from torchgram.corpus.sentence import Sentence
 from torchgram.corpus.vocabulary import Vocabulary
 from torchgram.distributions.base import TreeDistribution
 from torchgram.errors import TorchgramError
-from torchgram.models.differentiable import NETWORK_RATE, DifferentiableModel
+from torchgram.models.differentiable import DifferentiableModel
 from torchgram.models.io.archive import Frozen, State
 from torchgram.models.treebank.annotation import UNLABELLED, top_is_labelled
-from torchgram.models.treebank.encoder.context import Context, ShortcutContext
+from torchgram.models.treebank.encoder.context import Context
 from torchgram.models.treebank.encoder.pretrained import Encoder, fast_products
 from torchgram.models.treebank.encoder.scorers import ArcScorer, SpanScorer, WholeTreeScorer
 from torchgram.models.treebank.encoder.store import Encodings, Words
@@ -32,6 +32,8 @@ from torchgram.settings import Count, Positive, Share, checked
 
 log = logging.getLogger(__name__)
 
+#: The usual learning rate over a frozen encoder.
+_RATE = 3e-3
 #: The usual learning rates when the encoder is tuned: its own, and that of the rest.
 _ENCODER_RATE, _RATE_BESIDE_ENCODER = 1e-4, 1e-3
 #: Peak bytes for a pair of words, and for a word: with a frozen encoder, and while one is being tuned.
@@ -102,13 +104,10 @@ class NeuralParser(TreebankModel, DifferentiableModel):
     def fine_tune(self) -> bool:
         return len(self.encoder.tuned) > 0
 
-    def _build(self, labels: Labels, classes: Classes, whole_trees: bool, shortcut: bool) -> None:
+    def _build(self, labels: Labels, classes: Classes, whole_trees: bool) -> None:
         self.use_labels(labels)
         size, hidden = 2 * self.hidden, self.hidden
         with torch.random.fork_rng([]):
-            if shortcut:
-                torch.default_generator.manual_seed(self.seed)
-                self.context = ShortcutContext(len(self.encoder.layers), self.encoder.size, hidden)
             torch.default_generator.manual_seed(self.seed + 1)
             self.scorer = (
                 ArcScorer(labels, size, hidden)
@@ -134,16 +133,15 @@ class NeuralParser(TreebankModel, DifferentiableModel):
         labels = Labels(dependency, has_labels(sentences), classes[TAG], chains, root_relations(sentences))
         whole = sum(top_is_labelled(tree, labels.labelled) for tree in sentences)
         whole_trees = self.completeness == 1 and whole >= _MOSTLY * len(sentences)
-        self._build(labels, classes, whole_trees, shortcut=self.fine_tune or not dependency)
-        if isinstance(self.context, ShortcutContext):
-            sample = sentences[:: math.ceil(len(sentences) / _SAMPLE_SENTENCES)]
-            with torch.no_grad():
-                self.context.standardize_by(torch.cat(self.encoder(list(map(self._words, sample)))))
+        self._build(labels, classes, whole_trees)
+        sample = sentences[:: math.ceil(len(sentences) / _SAMPLE_SENTENCES)]
+        with torch.no_grad():
+            self.context.standardize_by(torch.cat(self.encoder(list(map(self._words, sample)))))
 
     def parameter_groups(self) -> dict[str, tuple[list[nn.Parameter], float]]:
         above = [parameter for name, parameter in self.named_parameters() if not name.startswith("encoder.")]
         if not self.fine_tune:
-            return {"parser": (above, NETWORK_RATE)}
+            return {"parser": (above, _RATE)}
         return {"parser": (above, _RATE_BESIDE_ENCODER), "encoder": (list(self.encoder.parameters()), _ENCODER_RATE)}
 
     def _groups(self, sentences: Sequence[Sentence], megabytes: float) -> list[list[int]]:
@@ -258,8 +256,7 @@ class NeuralParser(TreebankModel, DifferentiableModel):
         model.treebank_tokens = state["treebank_tokens"]
         if "labels" in state:
             chains = list(map(tuple, state["labels"]["chains"]))
-            labels, shortcut = Labels(**state["labels"] | {"chains": chains}), "context.mean" in state["parameters"]
-            model._build(labels, state["classes"], state["whole_trees"], shortcut)
+            model._build(Labels(**state["labels"] | {"chains": chains}), state["classes"], state["whole_trees"])
         model.load_state_dict(state["parameters"] | encoder.state_dict(prefix="encoder."), assign=True)
         encoder.to(model.context.mix.dtype)
         return model

@@ -43,6 +43,7 @@ class SpanScorer(nn.Module):
         self.labels, self.chains, self.completeness = labels, SpanLabels(tuple(labels.chains)), completeness
         # A boundary is the two words beside it.
         self.starts, self.ends = nn.Linear(2 * size, hidden), nn.Linear(2 * size, hidden, bias=False)
+        self.contents = nn.Linear(size, hidden, bias=False)
         self.widths = nn.Embedding(_FARTHEST, hidden, _weight=torch.zeros(_FARTHEST, hidden))
         self.output = nn.Linear(hidden, len(labels.chains) - 1)
         nn.init.constant_(self.output.bias, -math.log(len(labels.chains)))
@@ -57,16 +58,20 @@ class SpanScorer(nn.Module):
         return within[:, None].expand(-1, within.shape[1], -1).triu(1).nonzero().to(device).unbind(1)
 
     def forward(self, states: States, lengths: list[int]) -> Float[Tensor, "spans chains"]:
-        boundaries, (sentence, start, end) = (
-            torch.cat([states[:, :-1], states[:, 1:]], -1),
-            self._spans(lengths, states.device),
-        )
-        first_row = sentence * boundaries.shape[1]
-        hidden = self.starts(boundaries).flatten(0, 1).index_select(0, first_row + start)
-        hidden = hidden + self.ends(boundaries).flatten(0, 1).index_select(0, first_row + end)
-        hidden = hidden + self.widths.weight.to(hidden.dtype).index_select(0, (end - start).clamp_max(_FARTHEST) - 1)
+        boundaries = torch.cat([states[:, :-1], states[:, 1:]], -1)
+        sentence, start, end = self._spans(lengths, states.device)
+        dtype, first_row = self.matching.dtype, sentence * boundaries.shape[1]
+
+        def at(table: Float[Tensor, "batch n+1 hidden"], boundary: Int[Tensor, " spans"]) -> Tensor:
+            return table.flatten(0, 1).index_select(0, first_row + boundary)
+
+        hidden = at(self.starts(boundaries), start) + at(self.ends(boundaries), end)
+        # The sum over a span's words is a difference of running sums, which bfloat16 would round too much.
+        running_sums = self.contents(states[:, :-1]).to(dtype).cumsum(1)
+        contents = (at(running_sums, end) - at(running_sums, start)) / (end - start).to(dtype).sqrt()[:, None]
+        widths = self.widths.weight.index_select(0, (end - start).clamp_max(_FARTHEST) - 1)
+        hidden = hidden + (contents + widths).to(hidden.dtype)
         matches = self.opening(boundaries) @ self.matching @ self.closing(boundaries).mT
-        dtype = self.matching.dtype
         return pad(self.output(hidden.relu()).to(dtype) + matches[sentence, start, end, None].to(dtype), (1, 0))
 
     def _padded(self, scores: Float[Tensor, "spans ..."], lengths: list[int]) -> Float[Tensor, "batch n+1 n+1 ..."]:
