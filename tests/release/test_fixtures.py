@@ -70,6 +70,14 @@ def test_a_stored_checkpoint_resumes_to_the_stored_model(cli, folder):
         assert resumed.export() == stored.export()
 
 
+def test_views_and_shared_tensors_are_stored_as_they_look(tmp_path):
+    table = torch.arange(12.0).view(3, 4)
+    views = {"row": table[1], "turned": table.T, "one": table[:1, 1], "spread": torch.ones(1).expand(3)}
+    state = {"table": table, "again": table, **views, "empty": torch.zeros(0), "also empty": torch.zeros(0, 3)}
+    write_archive(tmp_path / "file", state)
+    assert_holds(read_archive(tmp_path / "file"), state)
+
+
 def test_the_table_of_kinds_names_their_classes():
     assert all(getattr(torchgram, name).kind == kind for kind, name in kinds.BUILT_IN.items())
 

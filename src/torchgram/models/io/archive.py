@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,11 +32,18 @@ class Frozen(State):
         return _checksum(_extract(self, "", tensors), tensors)
 
 
+def _storable(tensor: Tensor, others: Iterable[Tensor]) -> Tensor:
+    """safetensors takes no view and no shared memory. Only those are copied, since an encoder's weights are large."""
+    is_view = not tensor.is_contiguous() or tensor.nbytes != tensor.untyped_storage().nbytes()
+    is_shared = any(other.data_ptr() == tensor.data_ptr() for other in others)
+    return tensor.clone(memory_format=torch.contiguous_format) if is_view or is_shared else tensor
+
+
 def _extract(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, Tensor):
         while name in tensors:
             name += "'"
-        tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        tensors[name] = _storable(value.detach().cpu(), tensors.values())
         return {_TENSOR: name}
     if isinstance(value, dict):
         return {key: _extract(item, f"{name}.{key}".lstrip("."), tensors) for key, item in value.items()}
