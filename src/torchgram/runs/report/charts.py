@@ -58,7 +58,7 @@ def _lines(chart: Plot) -> "Figure":
     legend_rows = len(names) if max(map(len, names)) > 22 else -(-len(names) // 3)
     height = 2.9 + 0.19 * legend_rows
     figure = Figure(figsize=(_WIDTH, height))
-    figure.subplots_adjust(left=0.12, right=0.98, top=1 - 0.1 / height, bottom=(0.55 + 0.19 * legend_rows) / height)
+    figure.subplots_adjust(left=0.15, right=0.98, top=1 - 0.1 / height, bottom=(0.55 + 0.19 * legend_rows) / height)
     axes, handles = figure.add_subplot(xlabel=chart.x_label, ylabel=chart.y_label), {}
     for number, (name, lines) in enumerate(series.items()):
         if not lines:
