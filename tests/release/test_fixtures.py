@@ -78,6 +78,24 @@ def test_views_and_shared_tensors_are_stored_as_they_look(tmp_path):
     assert_holds(read_archive(tmp_path / "file"), state)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it limits the size of files")
+def test_a_model_file_has_the_usual_permissions_and_outlives_a_failed_write(tmp_path):
+    import resource
+
+    (plain := tmp_path / "plain").touch()
+    write_archive(path := tmp_path / "file", {"table": torch.zeros(3)})
+    assert path.stat().st_mode == plain.stat().st_mode
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"File too large: .*file'"):
+            write_archive(path, {"table": torch.zeros(10_000)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert read_archive(path)["table"].shape == (3,)
+    assert sorted(tmp_path.iterdir()) == [path, plain]
+
+
 def test_the_table_of_kinds_names_their_classes():
     assert all(getattr(torchgram, name).kind == kind for kind, name in kinds.BUILT_IN.items())
 

@@ -29,6 +29,8 @@ _TUNED_SHARE = 0.4
 _CORRECTING_RATE, _CORRECTING_EPOCHS = 0.05, 5
 #: The words in an update. A small treebank gets fewer, so that an epoch has enough updates.
 _BATCH_WORDS, _FEWEST_BATCH_WORDS, _FEWEST_UPDATES = 400, 100, 40
+#: Fine-tuning has fewer epochs, so it needs more updates in each.
+_FEWEST_TUNED_UPDATES = 160
 #: The share of the updates in which the learning rate rises. It then falls to 0.
 _WARM_UP = 0.06
 #: Over a frozen encoder, the weight decay is this divided by the number of updates, and at most 1. So a weight
@@ -55,7 +57,7 @@ class Supervised(Trainer):
         epochs: Passes over the treebank. None suits its size.
         batch_size: Sentences in one update. None is about 400 words, or fewer for a small treebank.
         learning_rate: The highest rate of the layers above the encoder, or a mapping from "parser" and "encoder" to
-            rates. None is 0.003, or with `fine_tune` 0.001 and 0.0001.
+            rates. None is 0.003. With `fine_tune` the encoder's is 0.0001, and a parser of phrases has 0.001.
         held_out: Without development sentences, this share of the treebank stands in for them, up to 300 sentences.
 
     Examples:
@@ -95,7 +97,8 @@ class Supervised(Trainer):
             rates = {name: _CORRECTING_RATE * rate for name, (_, rate) in model.parameter_groups().items()}
         usual = min(_MOST_EPOCHS, _EPOCHS * (_WORDS / words) ** _GROWTH) * (_TUNED_SHARE if model.fine_tune else 1)
         epochs = self.epochs or (_CORRECTING_EPOCHS if correcting else max(_FEWEST_EPOCHS, round(usual)))
-        batch_words = min(_BATCH_WORDS, max(_FEWEST_BATCH_WORDS, words / _FEWEST_UPDATES))
+        fewest_updates = _FEWEST_TUNED_UPDATES if model.fine_tune else _FEWEST_UPDATES
+        batch_words = min(_BATCH_WORDS, max(_FEWEST_BATCH_WORDS, words / fewest_updates))
         batch_size = self.batch_size or max(1, round(batch_words * len(task.train) / words))
         updates = epochs * math.ceil(len(task.train) / batch_size)
         # The score of parses against partial trees would count their right phrases as wrong.

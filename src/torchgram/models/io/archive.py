@@ -1,7 +1,10 @@
 """Nested dictionaries of JSON values and tensors, in one checksummed safetensors file. No pickle."""
 
+import errno
 import hashlib
 import json
+import os
+import re
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -9,11 +12,11 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import save_file
 from torch import Tensor
 
 from torchgram.errors import TorchgramError
-from torchgram.files import write_atomically
+from torchgram.files import replacing
 
 #: Dictionaries with string keys and lists, whose leaves are JSON values or tensors.
 State = dict[str, Any]
@@ -117,7 +120,15 @@ def write_archive(path: Path, state: State) -> None:
     content = _extract(state, "", tensors)
     header = {"format_version": FORMAT_VERSION, "checksum": _checksum(content, tensors), "content": content}
     header["layout_checksum"] = _layout_checksum(tensors)
-    write_atomically(path, save(tensors, {_KEY: json.dumps(header)}))
+    with replacing(path) as partial:
+        try:
+            # Making the file's bytes first would take twice its size in memory.
+            save_file(tensors, partial, {_KEY: json.dumps(header)})
+        except SafetensorError as error:
+            # The library has the system's error only in its message.
+            if found := re.search(r"os error (\d+)", str(error)):
+                raise OSError(int(found[1]), os.strerror(int(found[1]))) from None
+            raise OSError(errno.EIO, str(error)) from None
 
 
 def read_archive(path: Path) -> State:

@@ -32,10 +32,8 @@ from torchgram.settings import Count, Positive, Share, checked
 
 log = logging.getLogger(__name__)
 
-#: The usual learning rate over a frozen encoder.
-_RATE = 3e-3
-#: The usual learning rates when the encoder is tuned: its own, and that of the rest.
-_ENCODER_RATE, _RATE_BESIDE_ENCODER = 1e-4, 1e-3
+#: The usual learning rates: above the encoder, in a tuned encoder, and above a tuned encoder for phrases.
+_RATE, _ENCODER_RATE, _TUNED_PHRASES_RATE = 3e-3, 1e-4, 1e-3
 #: Peak bytes for a pair of words, and for a word: with a frozen encoder, and while one is being tuned.
 _PAIR_BYTES, _WORD_BYTES, _TUNED_WORD_BYTES = 3000, 100_000, 800_000
 #: Larger batches than this, in megabytes, parse no faster.
@@ -142,7 +140,8 @@ class NeuralParser(TreebankModel, DifferentiableModel):
         above = [parameter for name, parameter in self.named_parameters() if not name.startswith("encoder.")]
         if not self.fine_tune:
             return {"parser": (above, _RATE)}
-        return {"parser": (above, _RATE_BESIDE_ENCODER), "encoder": (list(self.encoder.parameters()), _ENCODER_RATE)}
+        rate = _RATE if self.structure == "dependency" else _TUNED_PHRASES_RATE
+        return {"parser": (above, rate), "encoder": (list(self.encoder.parameters()), _ENCODER_RATE)}
 
     def _groups(self, sentences: Sequence[Sentence], megabytes: float) -> list[list[int]]:
         lengths, word_bytes = (
