@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
@@ -62,6 +63,11 @@ def _share_of_peak(train: list[Sentence], symbols: int, peak: Callable[[], float
     return f"{multiply_adds / seconds / rate:.0%} of {rate / 1e9:.0f} billion multiply-adds a second"
 
 
+def _peak_rate(program: str, cores: int) -> float:
+    processes = [subprocess.Popen([program], stdout=subprocess.PIPE) for _ in range(cores)]
+    return sum(float(process.communicate()[0]) for process in processes)
+
+
 def _against_the_peak() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         source, program = Path(__file__).with_name("_peak.cpp"), f"{folder}/peak"
@@ -71,8 +77,11 @@ def _against_the_peak() -> Iterator[Row]:
             ("WSJ-15", _peers.wsj("train", 15), 30),
             ("WSJ-40, first 200", _peers.wsj("train", 40)[:200], 64),
         ):
-            share = _share_of_peak(train, symbols, lambda: float(subprocess.check_output([program])))
+            share = _share_of_peak(train, symbols, partial(_peak_rate, program, 1))
             yield Row(f"EM step: raw {name}, {symbols} nonterminals, against one core's peak", share)
+        # Two virtual cores may be one real one, and then no program can double its speed.
+        alone, together = in_turn(*(partial(_peak_rate, program, cores) for cores in (1, 2)), rounds=9)
+        yield Row("The peak of two cores against one", f"{together / alone:.2f}×")
 
 
 def portable_ratio() -> float:
