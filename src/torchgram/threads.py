@@ -36,10 +36,14 @@ def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
     flag, results, failures = ctypes.c_int32(0), dict[int, Result](), list[BaseException]()
     # An interrupted `Thread.join` can take a running thread for a finished one, so the jobs say when they end.
     endings = [threading.Event() for _ in jobs]
+    # An interrupted `Thread.start` may or may not have started its thread, so no job begins until all have started.
+    may_begin = threading.Event()
 
     def run(number: int) -> None:
         _this_thread.flag = flag
         try:
+            may_begin.wait()
+            check_cancelled()
             results[number] = jobs[number]()
         except BaseException as failure:
             failures.append(failure)
@@ -52,10 +56,12 @@ def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
         for number in range(len(jobs)):
             threading.Thread(target=run, args=(number,), name=f"job {number}").start()
             started += 1
+        may_begin.set()
         for ending in endings:
             ending.wait()
     except BaseException:
         flag.value = 1
+        may_begin.set()
         for ending in endings[:started]:
             ending.wait()
         raise

@@ -40,6 +40,22 @@ def test_ctrl_c_stops_every_member_within_a_minibatch(monkeypatch, request):
     assert len(updates) == 2
 
 
+def test_ctrl_c_while_a_thread_starts_leaves_no_job_running(monkeypatch):
+    start, launched, begun = threading.Thread.start, [], []
+
+    def interrupted(thread):
+        start(thread)
+        launched.append(thread)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            threads.side_by_side([lambda: begun.append(1)] * 2)
+    launched[0].join(10)
+    assert (launched[0].is_alive(), begun) == (False, [])
+
+
 def test_a_failed_job_stops_the_others_and_its_error_is_the_one_raised():
     def patient():
         wait_to_be_cancelled()
