@@ -55,7 +55,7 @@ _MAY_BE_WHOLE = re.compile(r"[:@&<$\u20e3]")
 _PLACEHOLDER = "\ue000"
 #: Marks that NLTK would leave on a word.
 _OTHER_MARK = re.compile(rf"[…¿¡，；：、（）「」،؛{SCRIPT_STOPS}]|\.(?<!\.\.)(?=[“‘«‹]++$)")
-_BETWEEN_LETTER_AND_EMOJI = re.compile(rf"(?<=[^\W\d])(?=[{_EMOJI}])|(?<=[{_EMOJI}])(?=[^\W\d])")
+_BETWEEN_LETTER_AND_EMOJI = re.compile(rf"(?<=[^\W\d])(?!\ufe0f)(?=[{_EMOJI}])|(?<=[{_EMOJI}])(?=[^\W\d])")
 _INNER_APOSTROPHE = re.compile(r"’(?<=\w’)(?=\w)")
 _DOUBLE_QUOTE = re.compile(r"``|''|\"")
 _PENN_QUOTES = ("``", "''")

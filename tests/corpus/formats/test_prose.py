@@ -88,6 +88,8 @@ def test_sentences_end_at_their_stops_in_several_languages(expected):
 def test_an_emoji_is_parted_from_a_word_and_stays_whole():
     (sentence,) = split_prose("Love it😀 and 👩🏽\u200d🔬too, 1\ufe0f\u20e3")
     assert sentence.words == ("Love", "it", "😀", "and", "👩🏽\u200d🔬", "too", ",", "1\ufe0f\u20e3")
+    # This emoji is a letter to Unicode.
+    assert split_prose("See \u2139\ufe0f now")[0].words == ("See", "\u2139\ufe0f", "now")
 
 
 def test_conllu_from_prose_has_the_text_and_its_spacing():
